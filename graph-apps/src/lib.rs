@@ -1,0 +1,3 @@
+//! Graph algorithms over a pool.
+
+pub mod input;
