@@ -1,4 +1,39 @@
 //! RCU-like shared memory for nodes whose caches are not coherent.
 
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
+compile_error!("bounded-incoherence runs on x86-64 Linux only");
+
+// Lets `#[derive(Plain)]` name this crate from inside it.
+extern crate self as bounded_incoherence;
+
+mod cache;
+mod collections;
+mod error;
+#[cfg(feature = "faults")]
+#[doc(hidden)]
+pub mod faults;
+mod node;
+mod plain;
+mod pool;
+mod rcu;
 #[cfg(feature = "rmc")]
 pub mod rmc;
+mod shim;
+mod sync;
+
+/// Derives [`Plain`](trait@Plain) for a `#[repr(C)]` struct.
+pub use bounded_incoherence_derive::Plain;
+pub use collections::*;
+pub use error::{Error, Result};
+pub use node::{Backend, Counters, Hook, Invalidation, Node, NodeOptions, Stale, emulate};
+pub use plain::Plain;
+pub use pool::{Pool, PoolOptions};
+pub use rcu::{Batch, Guard, HeapUsage, Link, LogicalTime, Object, Root, Shared, Tracking};
+pub use sync::*;
+
+/// What the derive needs. Not a stable interface.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::plain::Shape;
+    pub use crate::rcu::LinkWord;
+}

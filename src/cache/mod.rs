@@ -1,0 +1,288 @@
+//! A node's view of shared memory, and the only way to move data between its cache and memory.
+//!
+//! The contract, on both back ends:
+//!
+//! - After `write_back`, this node's earlier stores to those lines reach memory before any of its
+//!   later stores or invalidations take effect.
+//! - After `invalidate`, loads of those lines see memory as it was at some moment after all of this
+//!   thread's earlier loads and stores. A dirty line is written back first.
+//! - At any other moment any line may be filled, or written back whole if it is dirty.
+
+mod chaos;
+mod emulated;
+mod lines;
+mod rules;
+pub(crate) mod x86;
+
+use std::io;
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use memmap2::MmapRaw;
+
+pub(crate) use chaos::mix;
+use emulated::Emulator;
+pub(crate) use lines::{LINE, Lines, lines_of};
+pub use rules::Rule;
+
+pub(crate) struct Cache {
+    /// Where loads and stores go: the shared mapping, or the emulator's private image of it.
+    base: NonNull<u8>,
+    len: usize,
+    backend: Backend,
+    omitted: AtomicU32,
+    pub(crate) counts: FlushCounts,
+}
+
+enum Backend {
+    Hardware {
+        instructions: x86::Instructions,
+        _memory: MmapRaw,
+    },
+    Emulated(Box<Emulator>),
+}
+
+/// On a line of its own, so that counting does not disturb readers of `base`.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct FlushCounts {
+    pub(crate) invalidated: AtomicU64,
+    pub(crate) written_back: AtomicU64,
+    pub(crate) fences: AtomicU64,
+}
+
+// SAFETY: `base` points into a mapping that `backend` owns, and every access to it is atomic or
+// is an `unsafe` block with its own argument.
+unsafe impl Send for Cache {}
+// SAFETY: as above.
+unsafe impl Sync for Cache {}
+
+impl Cache {
+    pub(crate) fn hardware(memory: MmapRaw) -> Cache {
+        let (base, len) = (memory.as_mut_ptr(), memory.len());
+        let instructions = x86::Instructions::detect();
+        Cache::new(
+            base,
+            len,
+            Backend::Hardware {
+                instructions,
+                _memory: memory,
+            },
+        )
+    }
+
+    /// A private image of `memory` that starts out as stale zeros.
+    pub(crate) fn emulated(memory: MmapRaw, chaos_seed: Option<u64>) -> io::Result<Cache> {
+        let len = memory.len();
+        let emulator = Box::new(Emulator::new(memory, chaos_seed)?);
+        Ok(Cache::new(
+            emulator.image(),
+            len,
+            Backend::Emulated(emulator),
+        ))
+    }
+
+    fn new(base: *mut u8, len: usize, backend: Backend) -> Cache {
+        let base = NonNull::new(base).expect("a mapping is never at address 0");
+        let (omitted, counts) = Default::default();
+        Cache {
+            base,
+            len: len / LINE * LINE,
+            backend,
+            omitted,
+            counts,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn base(&self) -> *mut u8 {
+        self.base.as_ptr()
+    }
+
+    /// The offset of `value`, if it is in this view.
+    #[inline]
+    pub(crate) fn offset_of<T: ?Sized>(&self, value: &T) -> Option<usize> {
+        let offset = std::ptr::from_ref(value)
+            .addr()
+            .wrapping_sub(self.base().addr());
+        (offset < self.len).then_some(offset)
+    }
+
+    /// The address of `bytes`. Panics outside the mapping: callers check what they read in a pool.
+    #[inline]
+    pub(crate) fn address(&self, bytes: Range<usize>) -> *mut u8 {
+        assert!(
+            bytes.start <= bytes.end && bytes.end <= self.len,
+            "{bytes:?} is outside the pool"
+        );
+        self.base().wrapping_add(bytes.start)
+    }
+
+    #[inline]
+    fn word(&self, offset: usize) -> &AtomicU64 {
+        assert!(
+            offset.is_multiple_of(8) && offset < self.len,
+            "no word at {offset}"
+        );
+        // SAFETY: the word is aligned and inside the mapping, which lives as long as `self`.
+        unsafe { AtomicU64::from_ptr(self.base().add(offset).cast()) }
+    }
+
+    #[inline]
+    pub(crate) fn load(&self, offset: usize) -> u64 {
+        self.word(offset).load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub(crate) fn store(&self, offset: usize, value: u64) {
+        self.will_write(offset..offset + 8);
+        self.word(offset).store(value, Ordering::Release);
+        self.touched(offset);
+    }
+
+    /// Announces stores through a pointer. Comparing with its twin cannot show the emulator a store
+    /// of the stale value that a line holds already, yet such a store dirties a real line.
+    #[inline]
+    pub(crate) fn will_write(&self, bytes: Range<usize>) {
+        if let Backend::Emulated(emulator) = &self.backend {
+            emulator.mark_dirty(self.checked(lines_of(bytes)));
+        }
+    }
+
+    /// # Safety
+    ///
+    /// No other thread accesses `bytes`, and no reference to them is in use.
+    pub(crate) unsafe fn zero(&self, bytes: Range<usize>) {
+        self.will_write(bytes.clone());
+        // SAFETY: `address` checks the bounds, and the caller has the bytes to itself.
+        unsafe { self.address(bytes.clone()).write_bytes(0, bytes.len()) };
+    }
+
+    /// Copies `source` to `offset`.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Cache::zero`].
+    #[inline]
+    pub(crate) unsafe fn write_bytes(&self, offset: usize, source: &[u8]) {
+        let bytes = offset..offset + source.len();
+        self.will_write(bytes.clone());
+        // SAFETY: `address` checks the bounds, and the caller has the bytes to itself.
+        unsafe {
+            self.address(bytes)
+                .copy_from_nonoverlapping(source.as_ptr(), source.len())
+        };
+    }
+
+    /// # Safety
+    ///
+    /// No node writes `bytes` while the result is in use.
+    #[inline]
+    pub(crate) unsafe fn bytes(&self, bytes: Range<usize>) -> &[u8] {
+        // SAFETY: `address` checks the bounds, and the caller rules out writes.
+        unsafe { std::slice::from_raw_parts(self.address(bytes.clone()), bytes.len()) }
+    }
+
+    /// Gives chaos a moment to act, and a place to act near.
+    #[inline]
+    pub(crate) fn touched(&self, offset: usize) {
+        if let Backend::Emulated(emulator) = &self.backend {
+            emulator.stir(offset / LINE);
+        }
+    }
+
+    /// Writes back all of `lines` under one fence, and empties it.
+    pub(crate) fn write_back_all(&self, lines: &mut Lines) {
+        self.write_back_runs(lines.merged());
+        lines.clear();
+    }
+
+    /// Invalidates all of `lines` in one batch, and empties it.
+    pub(crate) fn invalidate_all(&self, lines: &mut Lines) {
+        self.invalidate_runs(lines.merged());
+        lines.clear();
+    }
+
+    pub(crate) fn write_back(&self, bytes: Range<usize>) {
+        self.write_back_runs(&[lines_of(bytes)]);
+    }
+
+    pub(crate) fn invalidate(&self, bytes: Range<usize>) {
+        self.invalidate_runs(&[lines_of(bytes)]);
+    }
+
+    /// Stores one word and writes it back.
+    pub(crate) fn publish(&self, offset: usize, value: u64) {
+        self.store(offset, value);
+        self.write_back(offset..offset + 8);
+    }
+
+    /// Loads one word from memory, past the cache.
+    pub(crate) fn load_fresh(&self, offset: usize) -> u64 {
+        self.invalidate(offset..offset + 8);
+        self.load(offset)
+    }
+
+    fn write_back_runs(&self, runs: &[Range<usize>]) {
+        if !self.count(runs, &self.counts.written_back) {
+            return;
+        }
+        match &self.backend {
+            // SAFETY: `count` checked that the lines are inside the mapping.
+            Backend::Hardware { instructions, .. } => unsafe {
+                instructions.write_back(self.base(), runs)
+            },
+            Backend::Emulated(emulator) => emulator.write_back(runs),
+        }
+    }
+
+    fn invalidate_runs(&self, runs: &[Range<usize>]) {
+        if !self.count(runs, &self.counts.invalidated) {
+            return;
+        }
+        match &self.backend {
+            // SAFETY: `count` checked that the lines are inside the mapping.
+            Backend::Hardware { instructions, .. } => unsafe {
+                instructions.invalidate(self.base(), runs)
+            },
+            Backend::Emulated(emulator) => emulator.invalidate(runs),
+        }
+    }
+
+    /// Checks and counts a batch. Returns whether it has any lines.
+    ///
+    /// The locked additions also keep the flushes behind earlier loads, which matters when another
+    /// thread of this node wrote the lines.
+    fn count(&self, runs: &[Range<usize>], counter: &AtomicU64) -> bool {
+        let lines: usize = runs.iter().map(|run| self.checked(run.clone()).len()).sum();
+        if lines > 0 {
+            counter.fetch_add(lines as u64, Ordering::SeqCst);
+            self.counts.fences.fetch_add(1, Ordering::Relaxed);
+        }
+        lines > 0
+    }
+
+    #[inline]
+    fn checked(&self, lines: Range<usize>) -> Range<usize> {
+        assert!(
+            lines.end <= self.len / LINE,
+            "lines {lines:?} are outside the pool"
+        );
+        lines
+    }
+
+    /// Whether this node follows `rule`: always, unless a test has taken it away.
+    #[inline]
+    pub(crate) fn keeps(&self, rule: Rule) -> bool {
+        !cfg!(feature = "faults") || self.omitted.load(Ordering::Relaxed) & rule.bit() == 0
+    }
+
+    #[cfg(feature = "faults")]
+    pub(crate) fn omit(&self, rule: Rule) {
+        self.omitted.fetch_or(rule.bit(), Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,43 @@
+//! The protocol's rules by name, so that a test can take one away and see the fault that follows.
+
+/// A step of the protocol that `Node::omit` can leave out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rule {
+    /// A reader invalidates an object born after its horizon.
+    StampCheck,
+    /// The engine invalidates born objects.
+    BornFlush,
+    /// The engine invalidates modified links.
+    LinkFlush,
+    /// The engine acknowledges only after open sections have ended.
+    LocalGrace,
+    /// The engine invalidates through a second reading of the heads.
+    SecondReading,
+    /// A node that was lapped, or is joining, invalidates all memory in use.
+    FullFlush,
+    /// A writer reuses memory only once every member has acknowledged it.
+    Acknowledgement,
+    /// A writer writes new objects back before it links them.
+    ObjectWriteBack,
+    /// A writer writes links back.
+    LinkWriteBack,
+    /// A clock stays within a window of the slowest horizon.
+    StampWindow,
+    /// Evicting a writer laps its log.
+    DeathOverrun,
+    /// A node invalidates memory that it takes over.
+    TakeOver,
+    /// A lock's contenders invalidate each other's tickets.
+    TicketInvalidate,
+    /// Arrays, channels and locks invalidate the data that they carry.
+    DataInvalidate,
+    /// Arrays, channels and locks write back the data that they carry.
+    DataWriteBack,
+}
+
+impl Rule {
+    pub(super) fn bit(self) -> u32 {
+        1 << self as u32
+    }
+}

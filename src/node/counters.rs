@@ -1,0 +1,57 @@
+//! What a node has done so far.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Node;
+
+/// On a line of its own, away from what readers load.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct Tallies {
+    pub(crate) young_reads: AtomicU64,
+    pub(crate) overruns: AtomicU64,
+    pub(crate) passes: AtomicU64,
+    /// When the latest finished pass began, in nanoseconds since joining.
+    pub(crate) last_pass: AtomicU64,
+}
+
+/// A node's totals since it joined, from [`Node::counters`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Lines flushed so as to read what memory holds.
+    pub lines_invalidated: u64,
+    /// Lines flushed so that memory holds what this node wrote.
+    pub lines_written_back: u64,
+    /// Batches of flushes, each of which ends in a fence.
+    pub fences: u64,
+    /// Reads that flushed their object, because the engine had not yet covered its birth.
+    pub young_reads: u64,
+    /// Times that a writer lapped this node or died, which costs an invalidation of the whole heap.
+    pub overruns: u64,
+    /// Engine passes.
+    pub passes: u64,
+    /// Memory that this node has freed and cannot reuse yet.
+    pub bytes_awaiting_reuse: u64,
+    /// The time since the latest finished pass began. No read is staler than this.
+    pub last_pass_age: Duration,
+}
+
+impl Node {
+    /// Reads the counters. This takes no lock and flushes nothing.
+    pub fn counters(&self) -> Counters {
+        let core = &*self.core;
+        Counters {
+            lines_invalidated: core.cache.counts.invalidated.load(Relaxed),
+            lines_written_back: core.cache.counts.written_back.load(Relaxed),
+            fences: core.cache.counts.fences.load(Relaxed),
+            young_reads: core.tallies.young_reads.load(Relaxed),
+            overruns: core.tallies.overruns.load(Relaxed),
+            passes: core.tallies.passes.load(Relaxed),
+            bytes_awaiting_reuse: core.cache.load(core.layout.awaiting_bytes(core.id)),
+            last_pass_age: core.last_pass_age(),
+        }
+    }
+}

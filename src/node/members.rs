@@ -1,0 +1,161 @@
+//! The member lines, and what a writer learns from the members' progress.
+//!
+//! A joiner publishes its membership and then reads the heads. A writer publishes its head and
+//! then reads the memberships. So the writer waits for the joiner, or the joiner never saw what
+//! the writer is about to reuse.
+
+use crate::cache::{Cache, LINE, Lines, Rule};
+use crate::pool::Layout;
+use crate::{Error, Result};
+
+/// Lock tickets carry an incarnation in 24 bits.
+pub(crate) const MAX_INCARNATION: u64 = (1 << 24) - 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    NeverJoined,
+    Live,
+    Left,
+    Evicted,
+}
+
+/// The latest holder of a node id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Member {
+    pub(crate) state: State,
+    /// Counts the joins under this id.
+    pub(crate) incarnation: u64,
+}
+
+impl Member {
+    /// Reads a member line as this node has it cached.
+    pub(crate) fn cached(cache: &Cache, layout: &Layout, node: usize) -> Member {
+        let word = cache.load(layout.member_line(node));
+        let state =
+            [State::NeverJoined, State::Live, State::Left, State::Evicted][word as usize & 3];
+        Member {
+            state,
+            incarnation: word >> 2,
+        }
+    }
+
+    pub(crate) fn fresh(cache: &Cache, layout: &Layout, node: usize) -> Member {
+        cache.invalidate(layout.member_line(node)..layout.member_line(node + 1));
+        Member::cached(cache, layout, node)
+    }
+
+    pub(crate) fn refresh_all(cache: &Cache, layout: &Layout) {
+        cache.invalidate(layout.member_line(0)..layout.member_line(layout.nodes));
+    }
+
+    pub(crate) fn publish(self, cache: &Cache, layout: &Layout, node: usize) {
+        cache.publish(
+            layout.member_line(node),
+            self.incarnation << 2 | self.state as u64,
+        );
+    }
+
+    pub(crate) fn is_live(self) -> bool {
+        self.state == State::Live
+    }
+
+    /// Whether `incarnation` is over. A stale line can only err towards no.
+    pub(crate) fn outlived(self, incarnation: u64) -> bool {
+        self.incarnation > incarnation || self.incarnation == incarnation && !self.is_live()
+    }
+}
+
+/// Where a member runs. Written before the membership itself.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Whereabouts {
+    /// Tells apart the lock tables in which a death could be proved.
+    pub(crate) lock_scope: u64,
+    pub(crate) process: u64,
+}
+
+impl Whereabouts {
+    pub(crate) fn fresh(cache: &Cache, layout: &Layout, node: usize) -> Whereabouts {
+        let line = layout.member_line(node);
+        Whereabouts {
+            lock_scope: cache.load_fresh(line + 8),
+            process: cache.load(line + 16),
+        }
+    }
+
+    pub(crate) fn publish(self, cache: &Cache, layout: &Layout, node: usize) {
+        let line = layout.member_line(node);
+        cache.store(line + 8, self.lock_scope);
+        cache.store(line + 16, self.process);
+        cache.write_back(line..line + LINE);
+    }
+}
+
+/// The member that is furthest behind in a writer's log, and where it is.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Slowest {
+    pub(crate) node: usize,
+    pub(crate) position: u64,
+}
+
+/// How far all members have come in one writer's log.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Progress {
+    pub(crate) seen: Slowest,
+    pub(crate) acknowledged: Slowest,
+}
+
+impl Progress {
+    /// `head` is that of `writer`, which is this node, and has been written back.
+    pub(crate) fn read(
+        cache: &Cache,
+        layout: &Layout,
+        writer: usize,
+        head: u64,
+    ) -> Result<Progress> {
+        Member::refresh_all(cache, layout);
+        let is_other_member =
+            |node: &usize| *node != writer && Member::cached(cache, layout, *node).is_live();
+        let others: Vec<usize> = (0..layout.nodes).filter(is_other_member).collect();
+        let mut lines = Lines::default();
+        others
+            .iter()
+            .for_each(|node| lines.add_word(layout.seen(*node, writer)));
+        cache.invalidate_all(&mut lines);
+
+        let nobody = Slowest {
+            node: writer,
+            position: head,
+        };
+        let mut progress = Progress {
+            seen: nobody,
+            acknowledged: nobody,
+        };
+        // This node comes last, so that it is named only if it is slower than all others.
+        for node in others.into_iter().chain([writer]) {
+            let seen = if node == writer {
+                head
+            } else {
+                cache.load(layout.seen(node, writer))
+            };
+            let acknowledged = cache.load(layout.acknowledged(node, writer));
+            if seen.max(acknowledged) > head {
+                return Err(Error::Damaged {
+                    part: "acknowledgement",
+                });
+            }
+            if seen < progress.seen.position {
+                progress.seen = Slowest {
+                    node,
+                    position: seen,
+                };
+            }
+            if acknowledged < progress.acknowledged.position && cache.keeps(Rule::Acknowledgement) {
+                progress.acknowledged = Slowest {
+                    node,
+                    position: acknowledged,
+                };
+            }
+        }
+        Ok(progress)
+    }
+}

@@ -1,0 +1,58 @@
+//! The lock over the segment table and the roots. It is held briefly and seldom.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Core;
+use super::bakery::Bakery;
+use super::members::Member;
+use super::wait::Waiter;
+use crate::Result;
+
+pub(crate) struct PoolLock<'a>(&'a Core);
+
+impl Core {
+    /// This node's way into the lock whose lines start at `tickets`.
+    pub(crate) fn bakery(&self, tickets: usize) -> Bakery<'_> {
+        Bakery {
+            cache: &self.cache,
+            layout: &self.layout,
+            tickets,
+            node: self.id,
+            incarnation: self.incarnation,
+        }
+    }
+
+    /// Pauses behind `other` in a lock's queue, unless this finds that its ticket has become void.
+    pub(crate) fn wait_for_ticket(
+        &self,
+        waiter: &mut Waiter,
+        other: usize,
+        action: &'static str,
+    ) -> Result<()> {
+        let known = Member::cached(&self.cache, &self.layout, other);
+        if waiter.should_check_peers() && self.check_on(other)? != known {
+            return Ok(());
+        }
+        waiter.pause(other, action)
+    }
+
+    /// The caller holds this node's writer, which makes its threads take turns. Calls may nest.
+    pub(crate) fn lock_pool(&self) -> Result<PoolLock<'_>> {
+        if self.pool_lock_depth.load(Relaxed) == 0 {
+            let mut waiter = Waiter::new(self.options.timeout);
+            self.bakery(self.layout.lock_tickets).acquire(|other| {
+                self.wait_for_ticket(&mut waiter, other, "release the pool's lock")
+            })?;
+        }
+        self.pool_lock_depth.fetch_add(1, Relaxed);
+        Ok(PoolLock(self))
+    }
+}
+
+impl Drop for PoolLock<'_> {
+    fn drop(&mut self) {
+        if self.0.pool_lock_depth.fetch_sub(1, Relaxed) == 1 {
+            self.0.bakery(self.0.layout.lock_tickets).release();
+        }
+    }
+}

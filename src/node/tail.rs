@@ -1,0 +1,169 @@
+//! Follows every writer's log: steps 1 to 3 of an engine pass.
+
+use super::log::{self, Entry, MAX_POSITION};
+use super::stamp::Horizons;
+use crate::cache::{Cache, Lines, Rule};
+use crate::pool::Layout;
+
+/// What one reading of the logs calls for.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Findings {
+    /// Some log's changes are not known line by line, so all memory in use must be invalidated.
+    pub(crate) needs_sweep: bool,
+    pub(crate) overruns: u64,
+    pub(crate) is_damaged: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Cursor {
+    /// Everything before this has been invalidated.
+    seen: u64,
+    /// The head at the second reading.
+    target: u64,
+    horizon: u64,
+    /// What the horizon becomes once this pass has invalidated.
+    next_horizon: u64,
+    is_lost: bool,
+}
+
+/// A pass calls `read_heads`, `collect`, `invalidate` and `advance`, and may stop after any of them.
+pub(crate) struct Tail {
+    node: usize,
+    cursors: Vec<Cursor>,
+    /// The heads at the first reading, which is all that a pass may acknowledge. What led up to
+    /// those entries in other writers' logs is within the second reading.
+    pub(crate) first_reading: Vec<u64>,
+    pub(crate) stale: Lines,
+    findings: Findings,
+}
+
+impl Tail {
+    pub(crate) fn new(layout: &Layout, node: usize) -> Tail {
+        let (cursors, first_reading) =
+            (vec![Cursor::default(); layout.nodes], vec![0; layout.nodes]);
+        Tail {
+            node,
+            cursors,
+            first_reading,
+            stale: Lines::default(),
+            findings: Findings::default(),
+        }
+    }
+
+    pub(crate) fn seen(&self, writer: usize) -> u64 {
+        self.cursors[writer].seen
+    }
+
+    fn add_heads(&mut self, layout: &Layout) {
+        self.stale.add(layout.head(0)..layout.head(self.node));
+        self.stale
+            .add(layout.head(self.node + 1)..layout.head(layout.nodes));
+    }
+
+    /// The first reading. It refreshes this node's member line under the same fence.
+    pub(crate) fn read_heads(&mut self, cache: &Cache, layout: &Layout) {
+        self.findings = Findings::default();
+        self.stale.clear();
+        self.stale.add_word(layout.member_line(self.node));
+        self.add_heads(layout);
+        cache.invalidate_all(&mut self.stale);
+        for (writer, head) in self.first_reading.iter_mut().enumerate() {
+            *head = cache.load(layout.head(writer));
+        }
+    }
+
+    /// The second reading. If `reads_entries`, gathers the logged lines in `stale`.
+    pub(crate) fn collect(&mut self, cache: &Cache, layout: &Layout, reads_entries: bool) {
+        // The entries of the first reading come in under the fence of the second.
+        self.add_heads(layout);
+        for (writer, cursor) in self.cursors.iter_mut().enumerate() {
+            *cursor = Cursor {
+                target: self.first_reading[writer],
+                next_horizon: cursor.horizon,
+                ..*cursor
+            };
+            cursor.is_lost = writer != self.node
+                && cursor.target != cursor.seen
+                && (!reads_entries || log::is_lapped(layout, cursor.seen, cursor.target));
+            if writer != self.node && cursor.target != cursor.seen && !cursor.is_lost {
+                log::add_ring_lines(layout, writer, cursor.seen..cursor.target, &mut self.stale);
+            }
+        }
+        cache.invalidate_all(&mut self.stale);
+
+        for (writer, cursor) in self.cursors.iter_mut().enumerate() {
+            let head = cache.load(layout.head(writer));
+            if writer != self.node && head != cursor.target && cache.keeps(Rule::SecondReading) {
+                cursor.is_lost |= !reads_entries
+                    || head < cursor.target
+                    || log::is_lapped(layout, cursor.seen, head);
+                if !cursor.is_lost {
+                    log::add_ring_lines(layout, writer, cursor.target..head, &mut self.stale);
+                }
+                cursor.target = head;
+            }
+        }
+        cache.invalidate_all(&mut self.stale);
+        (0..layout.nodes).for_each(|writer| self.read_entries(cache, layout, writer));
+    }
+
+    fn read_entries(&mut self, cache: &Cache, layout: &Layout, writer: usize) {
+        let cursor = &mut self.cursors[writer];
+        if writer == self.node || cursor.target == cursor.seen {
+            return;
+        }
+        // Reading this line once more shows whether the entries were overwritten meanwhile.
+        self.stale.add_word(layout.head(writer));
+        if cursor.is_lost {
+            return;
+        }
+        let (keeps_born, keeps_links) =
+            (cache.keeps(Rule::BornFlush), cache.keeps(Rule::LinkFlush));
+        for position in cursor.seen..cursor.target {
+            match Entry::read(cache, layout, writer, position) {
+                Some(Entry::Born(run)) if keeps_born => self.stale.add_run(run),
+                Some(Entry::Modified(run)) if keeps_links => self.stale.add_run(run),
+                Some(Entry::Clock(time)) => cursor.next_horizon = cursor.next_horizon.max(time),
+                Some(_) => {}
+                None => return cursor.is_lost = true,
+            }
+        }
+    }
+
+    /// Invalidates `stale` in one batch. If the findings call for a sweep, that must come next.
+    pub(crate) fn invalidate(
+        &mut self,
+        cache: &Cache,
+        layout: &Layout,
+        reads_entries: bool,
+    ) -> Findings {
+        cache.invalidate_all(&mut self.stale);
+        for (writer, cursor) in self.cursors.iter_mut().enumerate() {
+            if writer == self.node || cursor.target == cursor.seen {
+                continue;
+            }
+            let is_lapped = log::is_lapped(layout, cursor.seen, cache.load(layout.head(writer)));
+            let is_impossible = cursor.target < cursor.seen || cursor.target > MAX_POSITION;
+            self.findings.is_damaged |=
+                is_impossible || reads_entries && cursor.is_lost && !is_lapped;
+            if cursor.is_lost || is_lapped {
+                self.findings.needs_sweep = true;
+                self.findings.overruns += u64::from(reads_entries && is_lapped);
+                // The clock was written back before the head, and after all objects that it covers.
+                cursor.next_horizon = cursor.horizon.max(cache.load(layout.clock(writer)));
+            }
+        }
+        self.findings
+    }
+
+    /// Raises the horizons, once all that the findings called for has been invalidated.
+    pub(crate) fn advance(&mut self, horizons: &Horizons) {
+        for (writer, cursor) in self.cursors.iter_mut().enumerate() {
+            cursor.seen = cursor.target;
+            if cursor.next_horizon != cursor.horizon {
+                cursor.horizon = cursor.next_horizon;
+                horizons.raise(writer, cursor.horizon);
+            }
+        }
+    }
+}

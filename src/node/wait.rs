@@ -1,0 +1,67 @@
+//! Polling that backs off. Nodes share no futex, so this is how one waits for another.
+//!
+//! The local clock decides only when to give up with an error, never what is safe.
+
+use std::time::{Duration, Instant};
+
+const SPINS: u32 = 16;
+const YIELD_FOR: Duration = Duration::from_micros(500);
+const LONGEST_SLEEP: Duration = Duration::from_millis(1);
+const CHECK_PEERS_EVERY: Duration = Duration::from_millis(2);
+
+pub(crate) struct Waiter {
+    timeout: Duration,
+    /// Set by the first pause, so that a wait that is over at once never reads the clock.
+    start: Option<Instant>,
+    waited: Duration,
+    pauses: u32,
+    next_peer_check: Duration,
+}
+
+impl Waiter {
+    pub(crate) fn new(timeout: Duration) -> Waiter {
+        Waiter {
+            timeout,
+            start: None,
+            waited: Duration::ZERO,
+            pauses: 0,
+            next_peer_check: CHECK_PEERS_EVERY,
+        }
+    }
+
+    /// Pauses before the next poll, or fails with `Error::TimedOut` if time is up.
+    pub(crate) fn pause(&mut self, node: usize, action: &'static str) -> crate::Result<()> {
+        if self.is_expired() {
+            return Err(crate::Error::TimedOut { node, action });
+        }
+        let start = *self.start.get_or_insert_with(Instant::now);
+        self.pauses = self.pauses.saturating_add(1);
+        if self.pauses <= SPINS {
+            std::hint::spin_loop();
+        } else if self.waited < YIELD_FOR {
+            // With more nodes than cores, the one awaited may need this core.
+            std::thread::yield_now();
+        } else {
+            std::thread::sleep(
+                (self.waited / 16)
+                    .min(LONGEST_SLEEP)
+                    .min(self.timeout - self.waited),
+            );
+        }
+        self.waited = start.elapsed();
+        Ok(())
+    }
+
+    fn is_expired(&self) -> bool {
+        self.waited >= self.timeout
+    }
+
+    /// True now and then, and before giving up: looking for a peer's death takes system calls.
+    pub(crate) fn should_check_peers(&mut self) -> bool {
+        let is_due = self.waited >= self.next_peer_check;
+        if is_due {
+            self.next_peer_check = self.waited + CHECK_PEERS_EVERY;
+        }
+        is_due || self.is_expired()
+    }
+}

@@ -1,0 +1,256 @@
+//! The file or device under a pool.
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use memmap2::{MmapOptions, MmapRaw};
+
+use super::layout::PAGE;
+use crate::{Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    File,
+    /// On hugetlbfs, which has no `write`.
+    HugePageFile,
+    /// Device DAX, which has a fixed size and no `ftruncate`, `read` or `fsync`.
+    Device {
+        bytes: usize,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) struct Backing {
+    pub(super) file: File,
+    pub(crate) path: PathBuf,
+    pub(super) kind: Kind,
+    /// The length of a mapping is a multiple of this.
+    pub(super) alignment: usize,
+}
+
+impl Backing {
+    pub(super) fn open(path: &Path) -> Result<Backing> {
+        // Opening some devices has effects of its own, so look before opening.
+        let metadata = fs::metadata(path).map_err(Error::io("open", path))?;
+        let device = match metadata.file_type() {
+            kind if kind.is_file() => None,
+            kind if kind.is_char_device() => {
+                let (major, minor) = (libc::major(metadata.rdev()), libc::minor(metadata.rdev()));
+                Some(dax_geometry(
+                    Path::new(&format!("/sys/dev/char/{major}:{minor}")),
+                    path,
+                )?)
+            }
+            _ => {
+                return Err(Error::NotAPool {
+                    path: path.to_owned(),
+                });
+            }
+        };
+        let file = read_write().open(path).map_err(Error::io("open", path))?;
+        match device {
+            Some((bytes, alignment)) => Ok(Backing {
+                file,
+                path: path.to_owned(),
+                kind: Kind::Device { bytes },
+                alignment,
+            }),
+            None => Backing::of_file(file, path),
+        }
+    }
+
+    /// Makes a new, empty file, or returns `None` if `path` exists.
+    pub(super) fn create_new(path: &Path) -> Result<Option<Backing>> {
+        match read_write().create_new(true).mode(0o600).open(path) {
+            Ok(file) => Backing::of_file(file, path).map(Some),
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(None),
+            Err(error) => Err(Error::io("create", path)(error)),
+        }
+    }
+
+    pub(super) fn anonymous() -> Result<Backing> {
+        // SAFETY: the name is a C string.
+        let descriptor =
+            unsafe { libc::memfd_create(c"bounded-incoherence".as_ptr(), libc::MFD_CLOEXEC) };
+        if descriptor < 0 {
+            return Err(Error::io("create", Path::new("an anonymous pool"))(
+                io::Error::last_os_error(),
+            ));
+        }
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        let file = unsafe { File::from_raw_fd(descriptor) };
+        let path = PathBuf::from(format!("/proc/{}/fd/{descriptor}", std::process::id()));
+        Ok(Backing {
+            file,
+            path,
+            kind: Kind::File,
+            alignment: PAGE,
+        })
+    }
+
+    fn of_file(file: File, path: &Path) -> Result<Backing> {
+        // SAFETY: all zeros is a valid `statfs`, and the call only writes to it.
+        let (status, info) = unsafe {
+            let mut info: libc::statfs = std::mem::zeroed();
+            (libc::fstatfs(file.as_raw_fd(), &mut info), info)
+        };
+        if status != 0 {
+            return Err(Error::io("examine", path)(io::Error::last_os_error()));
+        }
+        let huge = info.f_type as u64 == libc::HUGETLBFS_MAGIC as u64;
+        let (kind, alignment) = if huge {
+            (Kind::HugePageFile, info.f_bsize as usize)
+        } else {
+            (Kind::File, PAGE)
+        };
+        Ok(Backing {
+            file,
+            path: path.to_owned(),
+            kind,
+            alignment,
+        })
+    }
+
+    pub(super) fn metadata(&self) -> Result<fs::Metadata> {
+        self.file
+            .metadata()
+            .map_err(Error::io("examine", &self.path))
+    }
+
+    pub(super) fn len(&self) -> Result<usize> {
+        match self.kind {
+            Kind::Device { bytes } => Ok(bytes),
+            _ => Ok(self.metadata()?.len() as usize),
+        }
+    }
+
+    pub(super) fn set_len(&self, bytes: usize) -> Result<()> {
+        self.file
+            .set_len(bytes as u64)
+            .map_err(self.space_error(bytes))
+    }
+
+    /// Takes the pool's blocks now, so that a full file system is an error here and never a SIGBUS.
+    pub(super) fn reserve(&self, bytes: usize) -> Result<()> {
+        // SAFETY: all zeros is a valid `statvfs`, and the call only writes to it.
+        let (status, info) = unsafe {
+            let mut info: libc::statvfs = std::mem::zeroed();
+            (libc::fstatvfs(self.file.as_raw_fd(), &mut info), info)
+        };
+        // Refuse what plainly cannot fit without first filling the disk for everybody else.
+        let free = (info.f_bfree * info.f_frsize) as usize + self.alignment;
+        let mut code = if status == 0 && info.f_blocks > 0 && bytes > free {
+            libc::ENOSPC
+        } else {
+            libc::EINTR
+        };
+        while code == libc::EINTR {
+            // SAFETY: the call takes no pointer.
+            code = unsafe { libc::posix_fallocate(self.file.as_raw_fd(), 0, bytes as libc::off_t) };
+        }
+        if code == 0 {
+            Ok(())
+        } else {
+            Err(self.space_error(bytes)(io::Error::from_raw_os_error(code)))
+        }
+    }
+
+    pub(super) fn space_error(&self, bytes: usize) -> impl FnOnce(io::Error) -> Error {
+        move |error| match error.raw_os_error() {
+            Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG | libc::ENOMEM) => {
+                Error::FileSystemFull {
+                    path: self.path.clone(),
+                    bytes,
+                }
+            }
+            _ => Error::io("reserve space for", &self.path)(error),
+        }
+    }
+
+    pub(crate) fn map(&self, bytes: usize) -> Result<MmapRaw> {
+        let len = bytes.next_multiple_of(self.alignment);
+        MmapOptions::new()
+            .len(len)
+            .map_raw(&self.file)
+            .map_err(Error::io("map", &self.path))
+    }
+
+    /// A separate open file description, whose locks are its own.
+    pub(super) fn reopen(&self) -> Result<File> {
+        let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+        read_write()
+            .open(path)
+            .map_err(Error::io("reopen (through /proc)", &self.path))
+    }
+}
+
+fn read_write() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true);
+    options
+}
+
+/// The size and alignment of the DAX device at `path`, from its folder in sysfs.
+fn dax_geometry(sysfs: &Path, path: &Path) -> Result<(usize, usize)> {
+    let is_dax =
+        fs::read_link(sysfs.join("subsystem")).is_ok_and(|subsystem| subsystem.ends_with("dax"));
+    if !is_dax {
+        return Err(Error::NotAPool {
+            path: path.to_owned(),
+        });
+    }
+    let number = |name: &str| {
+        let text = fs::read_to_string(sysfs.join(name))?;
+        text.trim().parse::<usize>().map_err(io::Error::other)
+    };
+    let bytes = number("size").map_err(Error::io("read the size in sysfs of", path))?;
+    // Before Linux 5.10 only the device's region has an alignment.
+    let alignment = number("align")
+        .or_else(|_| number("../dax_region/align"))
+        .or_else(|_| number("device/align"))
+        .map_err(Error::io("read the alignment in sysfs of", path))?;
+    if !alignment.is_power_of_two() || bytes < alignment {
+        return Err(Error::invalid(format!(
+            "{path:?} has {bytes} bytes, aligned to {alignment}: is it enabled?"
+        )));
+    }
+    Ok((bytes, alignment))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn device_geometry_comes_from_sysfs() {
+        let region = tempfile::tempdir().unwrap();
+        let (device, path) = (region.path().join("dax0.0"), Path::new("/dev/dax0.0"));
+        fs::create_dir_all(region.path().join("dax_region")).unwrap();
+        fs::create_dir_all(&device).unwrap();
+        fs::write(device.join("size"), "1073741824\n").unwrap();
+        assert!(matches!(
+            dax_geometry(&device, path),
+            Err(Error::NotAPool { .. })
+        ));
+
+        std::os::unix::fs::symlink("../../bus/dax", device.join("subsystem")).unwrap();
+        assert!(
+            dax_geometry(&device, path)
+                .unwrap_err()
+                .to_string()
+                .contains("alignment")
+        );
+        fs::write(region.path().join("dax_region/align"), "4096\n").unwrap();
+        assert_eq!(dax_geometry(&device, path).unwrap(), (1 << 30, 4096));
+        fs::write(device.join("align"), "2097152\n").unwrap();
+        assert_eq!(dax_geometry(&device, path).unwrap(), (1 << 30, 2 << 20));
+        fs::write(device.join("size"), "0\n").unwrap();
+        assert!(matches!(
+            dax_geometry(&device, path),
+            Err(Error::InvalidArgument { .. })
+        ));
+    }
+}

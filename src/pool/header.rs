@@ -1,0 +1,130 @@
+//! The first page of a pool, which says what the rest is.
+
+use std::path::Path;
+
+use super::layout::{Geometry, Layout};
+use crate::cache::{Cache, LINE};
+use crate::{Error, Result};
+
+pub(super) const MAGIC: [u8; 8] = *b"BI-POOL\n";
+pub(crate) const FORMAT_VERSION: u64 = 1;
+
+const MAGIC_AT: usize = 0;
+/// Zero until the pool is complete.
+const VERSION_AT: usize = 8;
+const CHECKSUM_AT: usize = 16;
+const FIELDS_AT: usize = LINE;
+const FIELDS: usize = 6;
+const BYTES: usize = 2 * LINE;
+
+/// FNV-1a. Pools store its values, so it cannot change.
+pub(crate) fn checksum(bytes: impl IntoIterator<Item = u8>) -> u64 {
+    let step = |sum: u64, byte: u8| (sum ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    bytes.into_iter().fold(0xcbf2_9ce4_8422_2325, step)
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Header {
+    pub(crate) layout: Layout,
+    /// Random. It tells this pool from its successors, and seeds its hashing.
+    pub(crate) id: u64,
+    /// Whether segments that were never in use hold zeros, as in a file but not on a device.
+    pub(crate) starts_zeroed: bool,
+}
+
+/// What the start of a file or device holds.
+#[derive(PartialEq, Eq)]
+pub(super) enum Contents {
+    Other,
+    IncompletePool,
+    Pool,
+}
+
+impl Header {
+    pub(super) fn contents(cache: &Cache) -> Contents {
+        cache.invalidate(0..BYTES);
+        match (cache.load(MAGIC_AT).to_le_bytes(), cache.load(VERSION_AT)) {
+            (MAGIC, 0) => Contents::IncompletePool,
+            (MAGIC, _) => Contents::Pool,
+            _ => Contents::Other,
+        }
+    }
+
+    pub(super) fn read(cache: &Cache, path: &Path) -> Result<Header> {
+        let path = path.to_owned();
+        match Header::contents(cache) {
+            Contents::Other => return Err(Error::NotAPool { path }),
+            Contents::IncompletePool => return Err(Error::Incomplete { path }),
+            // The fields may have been fetched before the version.
+            Contents::Pool => cache.invalidate(0..BYTES),
+        }
+        let found = cache.load(VERSION_AT);
+        if found > FORMAT_VERSION {
+            return Err(Error::NewerVersion {
+                path,
+                found,
+                supported: FORMAT_VERSION,
+            });
+        }
+        let fields: [u64; FIELDS] = std::array::from_fn(|index| cache.load(FIELDS_AT + index * 8));
+        if cache.load(CHECKSUM_AT) != checksum_of(fields) {
+            return Err(Error::Damaged {
+                part: "header checksum",
+            });
+        }
+        let [bytes, nodes, log_entries, stamp_bits, starts_zeroed, id] =
+            fields.map(|field| field as usize);
+        let geometry = Geometry {
+            bytes,
+            nodes,
+            log_entries,
+            stamp_bits: stamp_bits as u32,
+        };
+        let layout = Layout::new(geometry).map_err(|_| Error::Damaged { part: "header" })?;
+        Ok(Header {
+            layout,
+            id: id as u64,
+            starts_zeroed: starts_zeroed != 0,
+        })
+    }
+
+    /// Marks the memory as an incomplete pool.
+    pub(super) fn begin(cache: &Cache) {
+        cache.invalidate(0..BYTES);
+        cache.publish(VERSION_AT, 0);
+        cache.publish(MAGIC_AT, u64::from_le_bytes(MAGIC));
+    }
+
+    pub(super) fn complete(&self, cache: &Cache) {
+        let Layout {
+            bytes,
+            nodes,
+            log_entries,
+            stamp_bits,
+            ..
+        } = self.layout;
+        let fields = [
+            bytes as u64,
+            nodes as u64,
+            log_entries as u64,
+            stamp_bits.into(),
+            self.starts_zeroed.into(),
+            self.id,
+        ];
+        for (index, field) in fields.into_iter().enumerate() {
+            cache.store(FIELDS_AT + index * 8, field);
+        }
+        cache.store(CHECKSUM_AT, checksum_of(fields));
+        cache.write_back(0..BYTES);
+        cache.publish(VERSION_AT, FORMAT_VERSION);
+    }
+
+    pub(super) fn erase(cache: &Cache) {
+        cache.invalidate(0..BYTES);
+        cache.publish(MAGIC_AT, 0);
+    }
+}
+
+fn checksum_of(fields: [u64; FIELDS]) -> u64 {
+    checksum(fields.into_iter().flat_map(u64::to_le_bytes))
+}

@@ -1,0 +1,60 @@
+//! The choices that are fixed when a pool is created.
+
+use super::layout::{Geometry, MAX_STAMP_BITS};
+
+/// How to create a [`Pool`](crate::Pool).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[must_use]
+pub struct PoolOptions {
+    pub(super) bytes: usize,
+    nodes: usize,
+    log_entries: Option<usize>,
+    stamp_bits: u32,
+}
+
+impl PoolOptions {
+    /// A pool of `bytes`, up to 1 TiB, rounded up to whole pages. On a device, 0 takes all of it.
+    pub fn new(bytes: usize) -> PoolOptions {
+        PoolOptions {
+            bytes,
+            nodes: 64,
+            log_entries: None,
+            stamp_bits: MAX_STAMP_BITS,
+        }
+    }
+
+    /// How many node ids there are: 64 unless set, and at most 256.
+    pub fn nodes(mut self, nodes: usize) -> PoolOptions {
+        self.nodes = nodes;
+        self
+    }
+
+    /// The length of each node's log, a power of two from 8 to 2<sup>24</sup>.
+    ///
+    /// An update takes about three entries. A node that falls three quarters of a log behind
+    /// invalidates all memory in use. Unless set, the logs share a sixteenth of the pool, up to
+    /// 65,536 entries each.
+    pub fn log_entries(mut self, entries: usize) -> PoolOptions {
+        self.log_entries = Some(entries);
+        self
+    }
+
+    /// The width of the birth stamps in links, from 2 to the default of 21. Narrow stamps are as
+    /// safe but slower; they let a short test reach wrap-around.
+    pub fn stamp_bits(mut self, bits: u32) -> PoolOptions {
+        self.stamp_bits = bits;
+        self
+    }
+
+    pub(super) fn geometry(&self, bytes: usize) -> Geometry {
+        let share = (bytes / 16 / 8 / self.nodes.max(1)).clamp(64, 1 << 16);
+        let log_entries = self.log_entries.unwrap_or(1 << share.ilog2());
+        Geometry {
+            bytes,
+            nodes: self.nodes,
+            log_entries,
+            stamp_bits: self.stamp_bits,
+        }
+    }
+}

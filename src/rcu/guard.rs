@@ -1,0 +1,253 @@
+//! The read side: sections, and following links.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::atomic::Ordering;
+
+use super::block::{BlockHeader, BlockState};
+use super::link::{Link, Object, RawLink, Shared};
+use crate::cache::{LINE, Rule};
+use crate::node::Core;
+use crate::node::readers::Slot;
+use crate::{Error, Node, Result};
+
+/// An open read section. While it lasts, nothing that was read through it is reused.
+///
+/// Sections nest, and their guards may end in any order. A long one delays no update's visibility,
+/// but it keeps writers from reusing memory. A reference cannot outlive its guard:
+///
+/// ```compile_fail,E0505
+/// # use bounded_incoherence::{Cell, emulate};
+/// # let [node] = emulate().unwrap();
+/// let cell = Cell::create(&node, "cell", 1_u64).unwrap();
+/// let guard = node.bi_enter();
+/// let value = cell.read(&guard).unwrap();
+/// guard.bi_exit();
+/// assert_eq!(*value, 1);
+/// ```
+///
+/// Nor can a guard move to another thread:
+///
+/// ```compile_fail,E0277
+/// # let [node] = bounded_incoherence::emulate().unwrap();
+/// let guard = node.bi_enter();
+/// std::thread::scope(|scope| drop(scope.spawn(move || guard.bi_exit())));
+/// ```
+#[must_use = "the section ends when the guard is dropped"]
+pub struct Guard<'n> {
+    pub(crate) core: &'n Core,
+    slot: &'n Slot,
+    stays_on_its_thread: PhantomData<*const ()>,
+}
+
+/// Why the slow path failed. Unlike an `Error`, it needs no code to drop it.
+#[derive(Clone, Copy)]
+enum Refusal {
+    NotMember,
+    Damaged,
+}
+
+impl Node {
+    /// Opens a read section. This flushes nothing, fences nothing, and writes nothing in the pool.
+    #[inline]
+    pub fn bi_enter(&self) -> Guard<'_> {
+        Guard::new(&self.core)
+    }
+}
+
+impl<'n> Guard<'n> {
+    #[inline]
+    pub(crate) fn new(core: &'n Core) -> Guard<'n> {
+        Guard {
+            core,
+            slot: core.enter(),
+            stays_on_its_thread: PhantomData,
+        }
+    }
+
+    /// Ends the section, as dropping the guard does.
+    #[inline]
+    pub fn bi_exit(self) {}
+
+    /// Follows `link` as this node has it cached, which is at most one engine pass behind.
+    ///
+    /// The object has exactly the contents that it was published with, its links aside. Fails with
+    /// [`Error::WrongPool`] unless the link is in the pool, and was reached through this node.
+    #[inline]
+    pub fn bi_dereference<T: Object + ?Sized>(
+        &self,
+        link: &Link<T>,
+    ) -> Result<Option<Shared<'_, T>>> {
+        let place = self.place_of(link)?;
+        self.follow(place, link.word.load())
+    }
+
+    /// Follows `link` as it is in memory now, at the price of a flush.
+    ///
+    /// A lookup that misses can retry with this, and then finds every insertion that had finished.
+    pub fn bi_dereference_fresh<T: Object + ?Sized>(
+        &self,
+        link: &Link<T>,
+    ) -> Result<Option<Shared<'_, T>>> {
+        let place = self.place_of(link)?;
+        self.core.check_process()?;
+        self.core.cache.invalidate(place..place + 8);
+        self.follow(place, link.word.load())
+    }
+
+    #[inline]
+    pub(crate) fn place_of<T: ?Sized>(&self, link: &Link<T>) -> Result<usize> {
+        self.core.cache.offset_of(link).ok_or(Error::WrongPool)
+    }
+
+    /// Follows `raw`, which was loaded in this section from the link at offset `place`.
+    #[inline]
+    pub(crate) fn follow<T: Object + ?Sized>(
+        &self,
+        place: usize,
+        raw: RawLink,
+    ) -> Result<Option<Shared<'_, T>>> {
+        let core = self.core;
+        let fits = |bytes: usize| raw.offset() + T::VALUE_AT + bytes <= core.heap.end;
+        if raw.offset() < core.heap.start {
+            if raw.is_null() && !core.horizons.diverts_all_reads() {
+                return Ok(None);
+            }
+        } else if core.horizons.is_settled(raw.writer(), raw.0) && fits(T::BYTES.unwrap_or(0)) {
+            // SAFETY: the block's header was just found to be in the heap.
+            let bytes = T::BYTES.unwrap_or_else(|| unsafe { self.header(raw) }.value_bytes());
+            if T::BYTES.is_some() || fits(bytes) {
+                // SAFETY: the object is in the heap, and settled.
+                return Ok(Some(unsafe { self.shared(raw, bytes) }));
+            }
+        }
+        match settle(core, self.slot, place, raw, T::VALUE_AT, T::BYTES) {
+            Ok((RawLink::NULL, _)) => Ok(None),
+            // SAFETY: `settle` found the header and the object to be in the heap, and made it fresh.
+            Ok((raw, bytes)) => Ok(Some(unsafe { self.shared(raw, bytes) })),
+            Err(refusal) => Err(refusal.into_error(core)),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The block's first word is in the heap.
+    #[inline]
+    unsafe fn header(&self, raw: RawLink) -> BlockHeader {
+        // SAFETY: the word is aligned and mapped, and headers are only accessed atomically.
+        let word = unsafe {
+            std::sync::atomic::AtomicU64::from_ptr(self.core.cache.base().add(raw.offset()).cast())
+        };
+        BlockHeader(word.load(Ordering::Relaxed))
+    }
+
+    /// # Safety
+    ///
+    /// The object, of `bytes`, is in the heap. This node's cache holds no older contents of it, and
+    /// it cannot be reused during this section.
+    #[inline]
+    pub(crate) unsafe fn shared<T: Object + ?Sized>(
+        &self,
+        raw: RawLink,
+        bytes: usize,
+    ) -> Shared<'_, T> {
+        // SAFETY: a block is aligned to a line, any bits are a valid `T`, and only links change.
+        let value = unsafe {
+            &*T::pointer(
+                self.core.cache.base().add(raw.offset() + T::VALUE_AT),
+                bytes,
+            )
+        };
+        Shared { raw, value }
+    }
+}
+
+impl Refusal {
+    #[inline]
+    fn into_error(self, core: &Core) -> Error {
+        match self {
+            Refusal::Damaged => Error::Damaged { part: "link" },
+            Refusal::NotMember if core.check_process().is_err() => Error::Forked,
+            Refusal::NotMember => Error::Evicted { node: core.id },
+        }
+    }
+}
+
+/// All that is not a plain read of a settled object. Returns the link to use and its value's size.
+#[cold]
+#[inline(never)]
+fn settle(
+    core: &Core,
+    slot: &Slot,
+    place: usize,
+    mut raw: RawLink,
+    value_at: usize,
+    known_bytes: Option<usize>,
+) -> Result<(RawLink, usize), Refusal> {
+    let cache = &core.cache;
+    core.check_member().map_err(|_| Refusal::NotMember)?;
+    if let Some(accessed) = core.accessed.as_ref().filter(|_| place != NO_PLACE) {
+        accessed.admit(cache, place..place + 8);
+        raw = RawLink(cache.load(place));
+    }
+    cache.touched(place.min(core.heap.end));
+    if raw.is_null() {
+        return Ok((RawLink::NULL, 0));
+    }
+    let start = raw.offset();
+    let end_of = |bytes: usize| {
+        Some(start + value_at + bytes)
+            .filter(|end| *end <= core.heap.end)
+            .ok_or(Refusal::Damaged)
+    };
+    if start < core.heap.start || raw.writer() >= core.layout.nodes {
+        return Err(Refusal::Damaged);
+    }
+
+    let acknowledgements = core.acknowledgements.load(Ordering::Acquire);
+    let is_young = raw.writer() != core.id
+        && core.horizons.is_young(raw.writer(), raw.0)
+        && !slot.young.contains(raw.target().0, acknowledgements)
+        && cache.keeps(Rule::StampCheck);
+    let refresh = |end: usize| match &core.accessed {
+        _ if is_young => cache.invalidate(start..end),
+        Some(accessed) => accessed.admit(cache, start..end),
+        None => {}
+    };
+    // A slice's length comes with its first line.
+    let refreshed = end_of(known_bytes.unwrap_or(0))?;
+    refresh(refreshed);
+    let header = BlockHeader(cache.load(start));
+    let bytes = known_bytes.unwrap_or(header.value_bytes());
+    let is_object = matches!(header.state(), BlockState::Live | BlockState::Retired(_));
+    if !is_object || bytes != header.value_bytes() {
+        return Err(Refusal::Damaged);
+    }
+    if end_of(bytes)? > refreshed.next_multiple_of(LINE) {
+        refresh(end_of(bytes)?);
+    }
+    if is_young {
+        slot.young.insert(raw.target().0, acknowledgements);
+        core.tallies.young_reads.fetch_add(1, Ordering::Relaxed);
+    }
+    cache.touched(start);
+    Ok((raw, bytes))
+}
+
+/// Stands for the place of a link that a batch has assigned and not yet stored.
+pub(crate) const NO_PLACE: usize = usize::MAX;
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.slot.exit();
+    }
+}
+
+impl fmt::Debug for Guard<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Guard")
+            .field("node", &self.core.id)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,319 @@
+//! The pool's table of names. Entries are added under the pool lock, and never change.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::Batch;
+use super::heap::{Block, Heap, is_large};
+use crate::cache::{Cache, LINE, Rule};
+use crate::node::{Core, PoolLock};
+use crate::pool::{Layout, ROOT_ENTRY_BYTES, checksum};
+use crate::{Error, Result};
+
+const MAX_NAME_BYTES: usize = 128;
+const NAME_AT: usize = 40;
+const TYPE_AT: usize = NAME_AT + MAX_NAME_BYTES;
+const CHECKSUM_AT: usize = ROOT_ENTRY_BYTES - 8;
+const DAMAGED: Error = Error::Damaged { part: "root table" };
+
+#[derive(Clone, Debug)]
+pub(crate) struct RootEntry {
+    pub(crate) name: String,
+    /// The start of the type's spelling, for messages. The fingerprint covers all of it.
+    pub(crate) type_text: String,
+    fingerprint: u64,
+    /// The root's memory, which starts on a line and is never freed.
+    pub(crate) area: Range<usize>,
+    pub(crate) creator: usize,
+}
+
+fn abridged(text: &str) -> String {
+    let room = CHECKSUM_AT - TYPE_AT;
+    if text.len() <= room {
+        return text.to_owned();
+    }
+    let end = (0..=room - 3)
+        .rfind(|end| text.is_char_boundary(*end))
+        .unwrap_or(0);
+    format!("{}...", &text[..end])
+}
+
+impl RootEntry {
+    pub(crate) fn count(cache: &Cache, layout: &Layout) -> Result<usize> {
+        Some(cache.load_fresh(Layout::ROOT_COUNT) as usize)
+            .filter(|count| *count <= layout.root_capacity)
+            .ok_or(DAMAGED)
+    }
+
+    /// Reads entries from memory. `indexes` are below the count.
+    pub(crate) fn read(
+        cache: &Cache,
+        layout: &Layout,
+        indexes: Range<usize>,
+    ) -> Result<Vec<RootEntry>> {
+        cache.invalidate(layout.root_entry(indexes.start)..layout.root_entry(indexes.end));
+        indexes
+            .map(|index| RootEntry::decode(cache, layout, layout.root_entry(index)).ok_or(DAMAGED))
+            .collect()
+    }
+
+    fn decode(cache: &Cache, layout: &Layout, at: usize) -> Option<RootEntry> {
+        let words = (at..at + CHECKSUM_AT)
+            .step_by(8)
+            .map(|offset| cache.load(offset));
+        let bytes: Vec<u8> = words.flat_map(u64::to_le_bytes).collect();
+        let [fingerprint, start, len, creator, lengths] =
+            std::array::from_fn(|word| cache.load(at + word * 8) as usize);
+        let text = |start: usize, len: u8| {
+            String::from_utf8(bytes.get(start..start + usize::from(len))?.to_vec()).ok()
+        };
+        let area = start..start.checked_add(len)?;
+        let is_sound = checksum(bytes.iter().copied()) == cache.load(at + CHECKSUM_AT)
+            && start.is_multiple_of(LINE)
+            && layout.heap().start <= start
+            && area.end <= layout.heap().end
+            && creator < layout.nodes;
+        let (name, type_text) = (
+            text(NAME_AT, lengths as u8)?,
+            text(TYPE_AT, (lengths >> 8) as u8)?,
+        );
+        is_sound.then_some(RootEntry {
+            name,
+            type_text,
+            fingerprint: fingerprint as u64,
+            area,
+            creator,
+        })
+    }
+
+    fn write(&self, cache: &Cache, at: usize) {
+        let lengths = self.type_text.len() << 8 | self.name.len();
+        let words = [
+            self.fingerprint as usize,
+            self.area.start,
+            self.area.len(),
+            self.creator,
+            lengths,
+        ];
+        let mut bytes: Vec<u8> = words.into_iter().flat_map(usize::to_le_bytes).collect();
+        for (text, end) in [(&self.name, TYPE_AT), (&self.type_text, CHECKSUM_AT)] {
+            bytes.extend(text.bytes());
+            bytes.resize(end, 0);
+        }
+        bytes.extend(checksum(bytes.iter().copied()).to_le_bytes());
+        for (offset, word) in (at..).step_by(8).zip(bytes.as_chunks().0) {
+            cache.store(offset, u64::from_le_bytes(*word));
+        }
+        cache.write_back(at..at + ROOT_ENTRY_BYTES);
+    }
+
+    fn check_type(self, type_text: &str) -> Result<RootEntry> {
+        if self.fingerprint == checksum(type_text.bytes()) {
+            return Ok(self);
+        }
+        Err(Error::WrongRootType {
+            name: self.name,
+            expected: type_text.to_owned(),
+            found: self.type_text,
+        })
+    }
+}
+
+/// The entries that this node has read, and what its handles to them have in common.
+#[derive(Default)]
+pub(crate) struct KnownRoots {
+    by_name: HashMap<String, RootEntry>,
+    count: usize,
+    local: HashMap<usize, std::sync::Weak<dyn std::any::Any + Send + Sync>>,
+}
+
+impl Core {
+    pub(crate) fn find_root(&self, name: &str) -> Result<Option<RootEntry>> {
+        self.check_member()?;
+        let mut known = self.roots.lock()?;
+        if !known.by_name.contains_key(name) {
+            let count = RootEntry::count(&self.cache, &self.layout)?.max(known.count);
+            let entries = RootEntry::read(&self.cache, &self.layout, known.count..count)?;
+            known
+                .by_name
+                .extend(entries.into_iter().map(|entry| (entry.name.clone(), entry)));
+            known.count = count;
+        }
+        Ok(known.by_name.get(name).cloned())
+    }
+
+    /// Finds a root, checks its type, and invalidates the first `fresh_bytes` of its memory, which
+    /// it must have.
+    pub(crate) fn open_root(
+        &self,
+        name: &str,
+        type_text: &str,
+        fresh_bytes: usize,
+    ) -> Result<RootEntry> {
+        let entry = self.find_root(name)?.ok_or_else(|| Error::NoSuchRoot {
+            name: name.to_owned(),
+        })?;
+        let entry = entry.check_type(type_text)?;
+        if entry.area.len() < fresh_bytes {
+            return Err(DAMAGED);
+        }
+        if self.cache.keeps(Rule::TakeOver) {
+            self.cache
+                .invalidate(entry.area.start..entry.area.start + fresh_bytes);
+        }
+        Ok(entry)
+    }
+
+    /// Process-local state that all of this node's handles to the pool memory at `offset` share.
+    /// Also returns whether it is new, which makes it a claim: no other handle is open.
+    pub(crate) fn local_state<T: Default + Send + Sync + 'static>(
+        &self,
+        offset: usize,
+    ) -> Result<(Arc<T>, bool)> {
+        self.check_process()?;
+        let mut known = self.roots.lock()?;
+        if let Some(state) = known.local.get(&offset).and_then(std::sync::Weak::upgrade) {
+            return state
+                .downcast()
+                .map(|state| (state, false))
+                .map_err(|_| DAMAGED);
+        }
+        let state = Arc::new(T::default());
+        known.local.insert(offset, Arc::downgrade(&state) as _);
+        Ok((state, true))
+    }
+}
+
+/// The roots that a batch will add. It holds the pool lock from the first one on.
+#[derive(Default)]
+pub(super) struct NewRoots<'n> {
+    entries: Vec<RootEntry>,
+    first_index: usize,
+    bulk: Vec<Block>,
+    lock: Option<PoolLock<'n>>,
+}
+
+impl NewRoots<'_> {
+    pub(super) fn commit(&mut self, core: &Core) {
+        if self.entries.is_empty() {
+            return;
+        }
+        for (index, entry) in (self.first_index..).zip(&self.entries) {
+            entry.write(&core.cache, core.layout.root_entry(index));
+        }
+        core.cache.publish(
+            Layout::ROOT_COUNT,
+            (self.first_index + self.entries.len()) as u64,
+        );
+        *self = NewRoots::default();
+    }
+
+    pub(super) fn abort(&mut self, core: &Core, heap: &mut Heap) {
+        if self.lock.is_some() {
+            self.bulk
+                .iter()
+                .for_each(|block| core.cache.write_back(block.range()));
+            // The lock is held, so this fails only on damage, which the next allocation reports.
+            let _ = heap.release(core, self.bulk.drain(..));
+            *self = NewRoots::default();
+        }
+    }
+}
+
+/// What a root's memory holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RootKind {
+    /// Links, which engines keep fresh.
+    Linked,
+    /// Data that its users flush themselves. If it is large, it starts on a page.
+    Bulk,
+}
+
+impl Batch<'_> {
+    /// Adds a root of `bytes`, all zero, when this batch commits. What the caller stores in it is
+    /// written back then, except in a `Bulk` root.
+    pub(crate) fn create_root(
+        &self,
+        name: &str,
+        type_text: &str,
+        bytes: usize,
+        kind: RootKind,
+    ) -> Result<RootEntry> {
+        let core = self.core;
+        if name.is_empty() || name.len() > MAX_NAME_BYTES {
+            let reason = format!(
+                "a root's name has 1 to {MAX_NAME_BYTES} bytes, not {}",
+                name.len()
+            );
+            return Err(Error::invalid(reason));
+        }
+        let mut new = self.new_roots.borrow_mut();
+        if new.lock.is_none() {
+            let lock = core.lock_pool()?;
+            new.first_index = RootEntry::count(&core.cache, &core.layout)?;
+            new.lock = Some(lock);
+        }
+        if core.find_root(name)?.is_some() || new.entries.iter().any(|entry| entry.name == name) {
+            return Err(Error::RootExists {
+                name: name.to_owned(),
+            });
+        }
+        if new.first_index + new.entries.len() == core.layout.root_capacity {
+            return Err(Error::TooManyRoots {
+                limit: core.layout.root_capacity,
+            });
+        }
+
+        let start = if kind == RootKind::Bulk && is_large(&core.layout, bytes) {
+            let block = self.writer.borrow_mut().heap.allocate_bulk(core, bytes)?;
+            new.bulk.push(block);
+            block.offset
+        } else {
+            // The header has its line to itself, so the root's lines can have other writers.
+            let start = self
+                .reserve_block(LINE, bytes, kind == RootKind::Linked)?
+                .offset()
+                + LINE;
+            // SAFETY: the block is new, and this batch alone knows of it.
+            unsafe { core.cache.zero(start..start + bytes) };
+            start
+        };
+        let (fingerprint, type_text) = (checksum(type_text.bytes()), abridged(type_text));
+        let entry = RootEntry {
+            name: name.to_owned(),
+            type_text,
+            fingerprint,
+            area: start..start + bytes,
+            creator: core.id,
+        };
+        new.entries.push(entry.clone());
+        Ok(entry)
+    }
+}
+
+impl crate::Node {
+    /// Opens a bulk root, which the first node to ask for it creates. `type_text` must spell every
+    /// parameter that the nodes have to agree on. The first `fresh_bytes` are invalidated.
+    pub(crate) fn attach_root(
+        &self,
+        name: &str,
+        type_text: &str,
+        bytes: usize,
+        fresh_bytes: usize,
+    ) -> Result<RootEntry> {
+        if self.core.find_root(name)?.is_none() {
+            match self.update(|batch| batch.create_root(name, type_text, bytes, RootKind::Bulk)) {
+                Ok(_) | Err(Error::RootExists { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let entry = self.core.open_root(name, type_text, fresh_bytes)?;
+        if entry.area.len() == bytes {
+            Ok(entry)
+        } else {
+            Err(DAMAGED)
+        }
+    }
+}

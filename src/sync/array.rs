@@ -1,0 +1,290 @@
+//! Arrays in which each node writes a part of its own, and flushes by hand.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::mem::MaybeUninit;
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+
+use crate::cache::{Cache, LINE, Lines, Rule};
+use crate::plain::Shape;
+use crate::{Error, Node, Plain, Result};
+
+/// An array for bulk data, in one part for each node. It starts out as zeros.
+///
+/// No engine looks after it: the owner of a part writes it back, and readers invalidate it, each in
+/// batches. Without a [`Barrier`](crate::Barrier) between the two, a reader gets some mix of old and
+/// new elements. An element that is larger than its alignment, or than 8 bytes, may then be torn.
+///
+/// ```
+/// use bounded_incoherence::{Barrier, SharedArray, emulate};
+/// # let timeout = std::time::Duration::from_secs(60);
+///
+/// let [a, b] = emulate()?;
+/// let (mut a_barrier, mut b_barrier) = (Barrier::attach(&a, "step", 2)?, Barrier::attach(&b, "step", 2)?);
+/// let on_a = SharedArray::<f32>::attach(&a, "ranks", &[100, 100])?;
+/// let on_b = SharedArray::<f32>::attach(&b, "ranks", &[100, 100])?;
+///
+/// on_a.own()?.set(7, 0.25);
+/// on_a.own()?.write_back_all();
+/// a_barrier.arrive()?;
+///
+/// b_barrier.arrive_and_wait(timeout)?;
+/// on_b.part(0).invalidate_all();
+/// assert_eq!(on_b.part(0).get(7), 0.25);
+/// # Ok::<(), bounded_incoherence::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct SharedArray<T> {
+    node: Node,
+    /// The offset and length of each part.
+    parts: Arc<[(usize, usize)]>,
+    elements: PhantomData<T>,
+}
+
+impl<T: Plain + Copy> SharedArray<T> {
+    /// Opens the array `name`, in which node `i` owns `lengths[i]` elements. The first node to ask
+    /// creates it, and all must give the same lengths.
+    pub fn attach(node: &Node, name: &str, lengths: &[usize]) -> Result<SharedArray<T>> {
+        const {
+            let () = T::NO_PADDING;
+            assert!(
+                align_of::<T>() <= LINE,
+                "an element's alignment is at most 64"
+            );
+        }
+        node.core
+            .layout
+            .check_node(lengths.len().saturating_sub(1))?;
+        let part_bytes = |len: &usize| {
+            len.saturating_mul(size_of::<T>())
+                .min(node.pool().size())
+                .next_multiple_of(LINE)
+        };
+        let bytes = lengths.iter().map(part_bytes).sum();
+        let type_text = Shape::of("SharedArray<", T::describe, &format!(">{lengths:?}"));
+        let mut next = node.attach_root(name, &type_text, bytes, bytes)?.area.start;
+        let place = |len: &usize| {
+            next += part_bytes(len);
+            (next - part_bytes(len), *len)
+        };
+        Ok(SharedArray {
+            node: node.clone(),
+            parts: lengths.iter().map(place).collect(),
+            elements: PhantomData,
+        })
+    }
+
+    /// The number of parts.
+    pub fn parts(&self) -> usize {
+        self.parts.len()
+    }
+
+    /// The part that node `owner` writes. Panics if there is none.
+    #[inline]
+    pub fn part(&self, owner: usize) -> Part<'_, T> {
+        let (cache, (offset, len)) = (&self.node.core.cache, self.parts[owner]);
+        Part {
+            cache,
+            start: cache.address(offset..offset + len * size_of::<T>()).cast(),
+            len,
+        }
+    }
+
+    /// This node's part. Fails if it has none, or has been evicted.
+    pub fn own(&self) -> Result<OwnPart<'_, T>> {
+        self.node.core.check_member()?;
+        if self.node.id() >= self.parts() {
+            return Err(Error::invalid(format!(
+                "node {} has no part in this array of {}",
+                self.node.id(),
+                self.parts()
+            )));
+        }
+        Ok(OwnPart(self.part(self.node.id())))
+    }
+}
+
+/// One node's part of a [`SharedArray`], as this node has it cached. Indexes count from its start,
+/// and panic past its end.
+#[derive(Clone, Copy)]
+pub struct Part<'a, T> {
+    cache: &'a Cache,
+    start: *mut T,
+    len: usize,
+}
+
+// SAFETY: the elements are `Plain`, and are accessed only atomically.
+unsafe impl<T: Plain> Send for Part<'_, T> {}
+// SAFETY: as above.
+unsafe impl<T: Plain> Sync for Part<'_, T> {}
+
+/// Runs `$body` for each `$index` of the atomic units of one `T`, which are as wide as its alignment.
+macro_rules! each_unit {
+    ($element:ty, |$atomic:ident, $integer:ident, $index:ident| $body:expr) => {
+        match align_of::<$element>() {
+            1 => each_unit!(@ $element, $atomic = AtomicU8, $integer = u8, $index, $body),
+            2 => each_unit!(@ $element, $atomic = AtomicU16, $integer = u16, $index, $body),
+            4 => each_unit!(@ $element, $atomic = AtomicU32, $integer = u32, $index, $body),
+            _ => each_unit!(@ $element, $atomic = AtomicU64, $integer = u64, $index, $body),
+        }
+    };
+    (@ $element:ty, $atomic:ident = $a:ty, $integer:ident = $i:ty, $index:ident, $body:expr) => {{
+        type $atomic = $a;
+        type $integer = $i;
+        for $index in 0..size_of::<$element>() / size_of::<$i>() {
+            $body
+        }
+    }};
+}
+
+impl<T: Plain + Copy> Part<'_, T> {
+    /// The number of elements.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether there are no elements.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// One element, by a plain cached load.
+    #[inline]
+    pub fn get(&self, index: usize) -> T {
+        assert!(index < self.len, "index past the end of the part");
+        let mut value = MaybeUninit::<T>::uninit();
+        // SAFETY: the element is in the part and aligned, its units are only ever accessed through
+        // this same atomic type, they make up all of `T`, and any bits are a valid `T`.
+        unsafe {
+            let (source, target) = (self.start.add(index), value.as_mut_ptr());
+            each_unit!(T, |Atomic, Integer, unit| {
+                target
+                    .cast::<Integer>()
+                    .add(unit)
+                    .write(Atomic::from_ptr(source.cast::<Integer>().add(unit)).load(Relaxed));
+            });
+            value.assume_init()
+        }
+    }
+
+    /// Copies the elements from `start` on into `target`.
+    #[inline]
+    pub fn read(&self, start: usize, target: &mut [T]) {
+        let source = self.slice(start..start.saturating_add(target.len()));
+        target
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, element)| *element = source.get(index));
+    }
+
+    /// Invalidates the lines of `ranges` in one batch, so that reads of them see memory.
+    pub fn invalidate(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
+        if self.cache.keeps(Rule::DataInvalidate) {
+            self.cache.invalidate_all(&mut self.lines(ranges));
+        }
+    }
+
+    /// Invalidates the whole part.
+    pub fn invalidate_all(&self) {
+        self.invalidate(std::iter::once(0..self.len));
+    }
+
+    #[inline]
+    fn slice(&self, range: Range<usize>) -> Self {
+        assert!(
+            range.start <= range.end && range.end <= self.len,
+            "range past the end of the part"
+        );
+        Part {
+            cache: self.cache,
+            start: self.start.wrapping_add(range.start),
+            len: range.end - range.start,
+        }
+    }
+
+    fn lines(&self, ranges: impl IntoIterator<Item = Range<usize>>) -> Lines {
+        let mut lines = Lines::default();
+        for part in ranges.into_iter().map(|range| self.slice(range)) {
+            let offset = part.start.addr() - self.cache.base().addr();
+            lines.add(offset..offset + part.len * size_of::<T>());
+        }
+        lines
+    }
+}
+
+/// This node's part of a [`SharedArray`]. It reads like a [`Part`], and its threads may share it.
+#[derive(Clone, Copy)]
+pub struct OwnPart<'a, T>(Part<'a, T>);
+
+impl<T: Plain + Copy> OwnPart<'_, T> {
+    /// Stores one element in this node's cache.
+    #[inline]
+    pub fn set(&self, index: usize, value: T) {
+        assert!(index < self.len, "index past the end of the part");
+        // SAFETY: as in `Part::get`; a `Plain` has no padding, so all of `value` is initialised.
+        unsafe {
+            let (source, target) = (&raw const value, self.0.start.add(index));
+            each_unit!(T, |Atomic, Integer, unit| {
+                Atomic::from_ptr(target.cast::<Integer>().add(unit))
+                    .store(source.cast::<Integer>().add(unit).read(), Relaxed);
+            });
+        }
+    }
+
+    /// Stores `values` from `start` on.
+    #[inline]
+    pub fn write(&self, start: usize, values: &[T]) {
+        let target = OwnPart(self.slice(start..start.saturating_add(values.len())));
+        values
+            .iter()
+            .enumerate()
+            .for_each(|(index, value)| target.set(index, *value));
+    }
+
+    /// Writes back the lines of `ranges` in one batch.
+    pub fn write_back(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
+        if self.cache.keeps(Rule::DataWriteBack) {
+            self.cache.write_back_all(&mut self.lines(ranges));
+        }
+    }
+
+    /// Writes back the whole part.
+    pub fn write_back_all(&self) {
+        self.write_back(std::iter::once(0..self.len));
+    }
+}
+
+impl<'a, T> Deref for OwnPart<'a, T> {
+    type Target = Part<'a, T>;
+
+    #[inline]
+    fn deref(&self) -> &Part<'a, T> {
+        &self.0
+    }
+}
+
+impl<T> fmt::Debug for SharedArray<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SharedArray")
+            .field("parts", &self.parts.len())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Debug for Part<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Part")
+            .field("len", &self.len)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Debug for OwnPart<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("OwnPart").field(&self.0).finish()
+    }
+}

@@ -1,0 +1,10 @@
+//! Moving bulk data and messages between nodes, and keeping them in step.
+
+mod array;
+mod barrier;
+mod channel;
+mod peer;
+
+pub use array::{OwnPart, Part, SharedArray};
+pub use barrier::Barrier;
+pub use channel::{Receiver, Sender};
