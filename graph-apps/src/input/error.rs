@@ -1,6 +1,7 @@
 //! Why a graph could not be had.
 
 use std::fmt;
+use std::path::Path;
 
 /// A refused input. Its message names the file, the line, the cause and any flag that settles it.
 #[derive(Clone, Debug)]
@@ -24,6 +25,21 @@ impl Error {
         }
     }
 
+    /// Sets the file, unless it is known already.
+    pub(super) fn in_file(mut self, path: &Path) -> Self {
+        self.file.get_or_insert_with(|| match path.to_str() {
+            Some("-") => "standard input".into(),
+            _ => path.display().to_string(),
+        });
+        self
+    }
+
+    /// Turns a line of a block into a line of the file.
+    pub(super) fn after_lines(mut self, lines: u64) -> Self {
+        self.line = self.line.map(|line| line + lines);
+        self
+    }
+
     /// Sets the line, unless it is known already.
     pub(super) fn at(mut self, line: u64) -> Self {
         self.line.get_or_insert(line);
@@ -44,3 +60,24 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+/// Returns an [`Error`] with a formatted message, at a line if `line =>` comes first.
+macro_rules! refuse {
+    ($line:expr => $($message:tt)+) => {
+        return Err($crate::input::Error::new(format!($($message)+)).at($line))
+    };
+    ($($message:tt)+) => {
+        return Err($crate::input::Error::new(format!($($message)+)))
+    };
+}
+pub(super) use refuse;
+
+/// A file's text as a message may show it: quoted, short, and harmless to a terminal.
+pub(super) fn shown(text: &[u8]) -> String {
+    const MOST: usize = 60;
+    let more = if text.len() > MOST { "..." } else { "" };
+    format!(
+        "{:?}{more}",
+        String::from_utf8_lossy(&text[..text.len().min(MOST)])
+    )
+}

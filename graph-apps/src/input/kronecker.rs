@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use fastrand::Rng;
 
-use super::{Error, Graph, Names, Weights};
+use super::{Error, Graph, Names, Progress, Weights, memory};
 
 pub(super) const DEFAULT_SCALE: u32 = 16;
 const MAX_SCALE: u32 = 31;
@@ -24,7 +24,7 @@ pub(super) fn generate(
     scale: u32,
     weights: Weights,
     threads: usize,
-    progress: &(dyn Fn(u64, Option<u64>) + Sync),
+    progress: Progress<'_>,
 ) -> Result<Graph, Error> {
     if !(1..=MAX_SCALE).contains(&scale) {
         return Err(Error::new(format!(
@@ -33,6 +33,7 @@ pub(super) fn generate(
     }
     let (vertices, count) = (1u32 << scale, EDGE_FACTOR << scale);
     let weighted = weights == Weights::Required;
+    memory::check_fits(vertices.into(), count as u64)?;
 
     let mut ids: Vec<u32> = (0..vertices).collect();
     let mut rng = Rng::with_seed(SEED);
@@ -114,5 +115,17 @@ impl Cells {
         }
         // Levels are independent, so the surplus ones can be dropped.
         [source, target].map(|end| end & ((1 << scale) - 1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_thread_count_does_not_change_the_graph() {
+        let [one, many] =
+            [1, 3].map(|threads| generate(14, Weights::Required, threads, &|_, _| {}).unwrap());
+        assert!(one.edges() == many.edges() && one.weights() == many.weights());
     }
 }

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use clap::builder::BoolishValueParser;
+
 /// Where a graph comes from and how to read it. The default is a small generated graph.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(about = None, long_about = None)]
@@ -34,6 +36,90 @@ pub struct Options {
     /// Take each edge in both directions
     #[arg(long, help_heading = "Input")]
     pub undirected: bool,
+
+    /// The source, target and perhaps weight columns, by header name or by number from 1
+    #[arg(
+        long,
+        value_name = "SOURCE,TARGET[,WEIGHT]",
+        value_delimiter = ',',
+        requires = "file",
+        help_heading = "Input"
+    )]
+    pub columns: Vec<String>,
+
+    /// Whether the first row names the columns
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true, requires = "file", help_heading = "Input")]
+    pub header: Option<bool>,
+
+    /// What separates columns: a punctuation mark, `tab`, or `space` for any run of blanks
+    #[arg(long, value_name = "CHAR", value_parser = separator, requires = "file", help_heading = "Input")]
+    pub separator: Option<char>,
+
+    /// The decimal mark in weights
+    #[arg(
+        long,
+        value_enum,
+        ignore_case = true,
+        requires = "file",
+        help_heading = "Input"
+    )]
+    pub decimal: Option<Decimal>,
+
+    /// Whether vertices are numbers or text
+    #[arg(
+        long,
+        value_enum,
+        ignore_case = true,
+        requires = "file",
+        help_heading = "Input"
+    )]
+    pub ids: Option<Ids>,
+
+    /// The encoding of a file with no byte-order mark, such as windows-1252 or shift_jis
+    #[arg(long, value_name = "NAME", requires = "file", help_heading = "Input")]
+    pub encoding: Option<String>,
+
+    /// Whether lines that start with `#`, `%` or `//` are comments
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true, requires = "file", help_heading = "Input")]
+    pub comments: Option<bool>,
+
+    /// Ignore the first N lines
+    #[arg(long, value_name = "N", requires = "file", help_heading = "Input")]
+    pub skip_lines: Option<u64>,
+}
+
+fn separator(text: &str) -> Result<char, &'static str> {
+    match text.to_ascii_lowercase().as_str() {
+        "tab" | "\\t" => Ok('\t'),
+        "space" => Ok(' '),
+        "comma" => Ok(','),
+        "semicolon" => Ok(';'),
+        _ => text
+            .parse()
+            .map_err(|_| "give one character, `tab` or `space`"),
+    }
+}
+
+/// The mark between a weight's whole part and its fraction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Decimal {
+    /// 1,234.5
+    #[value(alias = ".")]
+    Point,
+    /// 1.234,5
+    #[value(alias = ",")]
+    Comma,
+}
+
+/// What the vertices of a file are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Ids {
+    /// Whole numbers below 2^64: 007 is 7, and a word is an error
+    Numbers,
+    /// Any text: 007 and 7 are two vertices
+    Text,
 }
 
 /// A file format.
