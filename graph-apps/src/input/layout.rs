@@ -62,8 +62,8 @@ pub(super) struct Columns {
     pub least: usize,
     pub most: usize,
     pub usual: usize,
-    /// The header's words for the two ends, which recur where files were concatenated.
-    pub header: Option<[Vec<u8>; 2]>,
+    /// The header's fields, which recur where files were concatenated.
+    pub header: Option<Vec<Vec<u8>>>,
     /// What to add to the error for a row of another width.
     pub advice: &'static str,
 }

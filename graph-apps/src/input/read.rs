@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use hashbrown::HashMap;
 use memchr::memchr_iter;
+use unicode_normalization::UnicodeNormalization;
 
 use super::blocks::Blocks;
 use super::detect::{self, Head};
@@ -54,6 +55,7 @@ fn read_graph(
     let mut sink = Sink {
         collector: Collector::new(layout.naming.is_numeric()),
         lines: 0,
+        listed: 0,
         carried: Vec::new(),
         legacy_names: false,
     };
@@ -89,6 +91,13 @@ fn read_graph(
             "the graph is empty: there are no edges, only a header or comments (--header no and --comments no read those as edges)"
         ),
         _ => {}
+    }
+    if extension == "e" && (1..graph.vertices() as usize).contains(&sink.listed) {
+        notes.push(format!(
+            "the .v file lists {} vertices; with those that edges name there are {}",
+            sink.listed,
+            graph.vertices()
+        ));
     }
     if weights == Weights::Required && !layout.has_weights() {
         notes.push("no weights were read, so each edge weighs 1".into());
@@ -155,6 +164,8 @@ impl File {
 struct Sink {
     collector: Collector,
     lines: u64,
+    /// The vertices that had a line of their own.
+    listed: usize,
     /// The start of a row whose quotes hold a line break where a block ended.
     carried: Vec<u8>,
     legacy_names: bool,
@@ -184,6 +195,7 @@ impl Sink {
             self.carried = text[start..].to_vec();
         }
         self.lines += batch.lines;
+        self.listed += batch.lone.len();
         self.legacy_names |= batch.legacy_names;
         self.collector.add(batch)
     }
@@ -267,8 +279,8 @@ fn check_edge_count(
 
 /// Looks for two names that may be meant as one vertex.
 fn check_spellings(names: &Texts, notes: &mut Vec<String>) -> Result<(), Error> {
-    /// Case only earns a note, which is not worth a second copy of millions of names.
-    const CASE_CHECKED: usize = 100_000;
+    /// A likeness only earns a note, which is not worth a second copy of millions of names.
+    const LOOKS_CHECKED: usize = 100_000;
     if names.iter().any(number::is_zero_padded) {
         let mut seen = HashMap::new();
         for name in names.iter() {
@@ -282,15 +294,23 @@ fn check_spellings(names: &Texts, notes: &mut Vec<String>) -> Result<(), Error> 
         }
     }
     let mut seen = HashMap::new();
-    let mut first = names.iter().take(CASE_CHECKED);
-    if let Some((one, other)) =
-        first.find_map(|name| Some((seen.insert(name.to_ascii_lowercase(), name)?, name)))
+    let mut first = names.iter().take(LOOKS_CHECKED);
+    if let Some((one, other)) = first.find_map(|name| Some((seen.insert(looks(name), name)?, name)))
     {
         notes.push(format!(
-            "{} and {} differ only in case, and are two vertices",
+            "{} and {} look alike, but are two vertices",
             shown(one),
             shown(other)
         ));
     }
     Ok(())
+}
+
+/// A name without its case, its letter forms and its closing punctuation.
+fn looks(name: &[u8]) -> String {
+    let name = String::from_utf8_lossy(name);
+    name.trim_end_matches(['.', ',', ';', ':'])
+        .nfkc()
+        .flat_map(char::to_lowercase)
+        .collect()
 }

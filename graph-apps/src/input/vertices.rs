@@ -1,7 +1,6 @@
 //! Collects edges, and numbers their vertices densely.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
@@ -10,8 +9,9 @@ use super::names::Texts;
 use super::parse::Batch;
 use super::{Error, Graph, Names, memory};
 
-/// Ids up to this always get a table. Beyond it, the table may be half the size of the edges.
-const SMALL_TABLE: usize = 1 << 16;
+/// Ids are ranked in a bitmap unless it would span more than this many for each edge.
+const IDS_PER_EDGE: usize = 8;
+const MAX_BITMAPS: usize = 4;
 
 pub(super) struct Collector {
     edges: Vec<[u32; 2]>,
@@ -118,7 +118,7 @@ impl Collector {
                 Names::range(1, count)
             }
             (Index::Narrow { lone, ceiling }, None)
-                if ceiling as usize <= SMALL_TABLE + edges.len() + lone.len() =>
+                if ceiling as usize <= IDS_PER_EDGE * (edges.len() + lone.len()) =>
             {
                 close_gaps(&mut edges, &lone, ceiling, threads)?
             }
@@ -134,51 +134,78 @@ impl Collector {
     }
 }
 
-/// Renumbers small ids through a table.
+/// Renumbers small ids by their rank in a bitmap. At two bits an id that stays in the cache long
+/// after a table of new numbers would have left it.
 fn close_gaps(
     edges: &mut [[u32; 2]],
     lone: &[u32],
     ceiling: u32,
     threads: usize,
 ) -> Result<Names, Error> {
-    let table: Vec<AtomicU32> = (0..=ceiling).map(|_| AtomicU32::new(0)).collect();
-    let mark = |id: u32| {
-        // Looking first keeps the threads from taking lines from each other.
-        if table[id as usize].load(Relaxed) == 0 {
-            table[id as usize].store(1, Relaxed);
+    let place = |id: u32| ((id / 32) as usize, 1u32 << (id % 32));
+    let mark = |ids: &[u32]| {
+        let mut bitmap = vec![0u32; ceiling as usize / 32 + 1];
+        for (word, bit) in ids.iter().copied().map(place) {
+            bitmap[word] |= bit;
         }
+        bitmap
     };
-    lone.iter().copied().for_each(mark);
-    for_each_end(edges, threads, |end| mark(*end));
-
-    let mut table: Vec<u32> = table.into_iter().map(AtomicU32::into_inner).collect();
-    let mut ids = Vec::new();
-    for (id, slot) in (0..).zip(&mut table).filter(|(_, slot)| **slot != 0) {
-        *slot = ids.len() as u32;
-        ids.push(id);
+    // A bitmap for each thread: in a shared one they would keep taking lines from each other.
+    let mut bitmap = mark(lone);
+    for other in in_shares(edges, threads.min(MAX_BITMAPS), |ends| mark(ends)) {
+        bitmap
+            .iter_mut()
+            .zip(other)
+            .for_each(|(word, more)| *word |= more);
     }
-    memory::check_fits(ids.len() as u64, edges.len() as u64)?;
-    if ids.last().is_some_and(|&last| last >= ids.len() as u64) {
-        for_each_end(edges, threads, |end| *end = table[*end as usize]);
+
+    let count = bitmap.iter().map(|word| u64::from(word.count_ones())).sum();
+    memory::check_fits(count, edges.len() as u64)?;
+    let mut ids = Vec::with_capacity(count as usize);
+    // Each word, and the number of ids before it.
+    let mut ranked = Vec::with_capacity(bitmap.len());
+    for (first, mut bits) in (0u64..).step_by(32).zip(bitmap) {
+        ranked.push((bits, ids.len() as u32));
+        while bits != 0 {
+            ids.push(first + u64::from(bits.trailing_zeros()));
+            bits &= bits - 1;
+        }
+    }
+    if ids.last().is_some_and(|&last| last >= count) {
+        let ranked = ranked.as_slice();
+        for_each_end(edges, threads, move |end| {
+            let (word, bit) = place(*end);
+            let (bits, before) = ranked[word];
+            *end = before + (bits & (bit - 1)).count_ones();
+        });
     }
     Ok(Names::numbers(ids))
 }
 
-fn for_each_end(
+fn for_each_end(edges: &mut [[u32; 2]], threads: usize, visit: impl Fn(&mut u32) + Sync + Copy) {
+    in_shares(edges, threads, |ends| ends.iter_mut().for_each(visit));
+}
+
+/// Divides the ends of the edges among threads.
+fn in_shares<T: Send>(
     edges: &mut [[u32; 2]],
     threads: usize,
-    visit: impl Fn(&mut u32) + Sync + Copy + Send,
-) {
-    const WORTH_A_THREAD: usize = 1 << 18;
+    work: impl Fn(&mut [u32]) -> T + Sync,
+) -> Vec<T> {
+    const WORTH_A_THREAD: usize = 1 << 16;
     let ends = edges.as_flattened_mut();
     let mut shares = ends.chunks_mut(ends.len().div_ceil(threads).max(WORTH_A_THREAD));
     let own = shares.next().unwrap_or_default();
     std::thread::scope(|scope| {
-        for share in shares {
-            scope.spawn(move || share.iter_mut().for_each(visit));
-        }
-        own.iter_mut().for_each(visit);
-    });
+        let helpers: Vec<_> = shares.map(|share| scope.spawn(|| work(share))).collect();
+        let mut results = vec![work(own)];
+        results.extend(helpers.into_iter().map(|helper| {
+            helper
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        }));
+        results
+    })
 }
 
 /// Numbers ids in order of appearance.

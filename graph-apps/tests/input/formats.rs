@@ -53,7 +53,7 @@ fn weights_are_checked_only_if_they_are_used() {
     for (weight, cause) in [
         ("-1", "negative"),
         ("NaN", "NaN"),
-        ("inf", "limit"),
+        ("inf", "infinite"),
         ("1e39", "limit"),
         ("n/a", "not a number"),
     ] {
@@ -75,6 +75,14 @@ fn ids_may_be_wide_sparse_or_padded() {
     assert_eq!(graph.edges(), [[2, 0], [0, 1]]);
     assert_eq!(reads("g", "4000000000 1\n", "4000000000>1").vertices(), 2);
     reads("g", "1.0 2.0\n2 +3\n", "1>2 2>3");
+    reads("g", "1e+05 1.200000000000000000e+01\n", "100000>12");
+    refuses("g", "1.23457E+18 1\n", Some(1), "whole number");
+    refuses("g", "1.000 1\n", Some(1), "whole number");
+    reads(
+        "g",
+        "10.0.0.1 192.168.100.200\n",
+        "10.0.0.1>192.168.100.200",
+    );
     reads("g", "02134 10001\n", "02134>10001");
     refuses("g", "007 1\n7 1\n", None, "--ids");
     reads("g --ids numbers", "007 1\n7 1\n", "7>1 7>1");
@@ -150,6 +158,8 @@ fn a_vertex_file_adds_the_vertices_with_no_edge() {
             .vertices(),
         2
     );
+    let unlisted = load(&[("g.e", b"1 5\n"), ("g.v", b"1\n")]).unwrap();
+    assert!(has_note(&unlisted, "there are 2") && graph.notes().is_empty());
     let error = load(&[("g.e", b"1 5\n"), ("g.v", b"1\nx\n")]).unwrap_err();
     assert!(error.to_string().contains("g.v: line 2"), "{error}");
     assert!(has_note(&reads("g.e", "1 5\n", "1>5"), ".v"));

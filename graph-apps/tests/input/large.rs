@@ -24,7 +24,7 @@ fn assert_reads(text: impl AsRef<[u8]>, expected: &str) {
 
 #[test]
 fn tidy_and_messy_lines_give_the_same_edges() {
-    // Ids for the table, for the hash, and ones that turn wide late in the file.
+    // Ids for the bitmap, for the hash, and ones that turn wide late in the file.
     for bits in [[12, 12], [32, 32], [12, 64]] {
         let mut rng = Rng::with_seed(bits[1]);
         let (mut tidy, mut messy, mut expected) = (String::new(), String::new(), String::new());

@@ -50,6 +50,23 @@ fn every_spelling_of_a_table_is_one_graph() {
 }
 
 #[test]
+fn a_header_is_told_from_vertices_with_such_names() {
+    reads("g.csv", "node1,node2\nann,bob\n", "ann>bob");
+    reads(
+        "g.csv",
+        "node1,node2\nnode2,node3\n",
+        "node1>node2 node2>node3",
+    );
+    reads(
+        "g.csv",
+        "node1,node2,weight\nnode1,node2,3\n",
+        "node1>node2:3",
+    );
+    reads("g.csv --header yes", "u,v\nu,v\n", "u>v");
+    refuses("g.csv", "node1,node2\nnode3,node4\n", Some(1), "--header");
+}
+
+#[test]
 fn names_keep_their_punctuation() {
     reads(
         "g.csv",
@@ -68,7 +85,7 @@ fn names_keep_their_punctuation() {
     );
     assert!(has_note(
         &reads("g", "Ann bob\nbob ann\n", "Ann>bob bob>ann"),
-        "case"
+        "look alike"
     ));
     refuses(
         "g.csv",
@@ -81,6 +98,14 @@ fn names_keep_their_punctuation() {
 #[test]
 fn what_was_skipped_or_chosen_is_noted() {
     assert!(has_note(
+        &reads("g", "who whom\nann bob\n", "who>whom ann>bob"),
+        "--header yes"
+    ));
+    assert!(has_note(
+        &reads("g", "Source,Target,Type\n1,2,Undirected\n", "1>2"),
+        "--undirected"
+    ));
+    assert!(has_note(
         &reads("g", "My little graph\n1 2\n2 3\n", "1>2 2>3"),
         "title"
     ));
@@ -89,7 +114,7 @@ fn what_was_skipped_or_chosen_is_noted() {
         "\"left\" to \"right\""
     ));
     assert!(has_note(
-        &reads("g.csv", "source,target,time\n1,2,1999\n", "1>2"),
+        &reads("g.csv", "source,target,year\n1,2,1999\n", "1>2"),
         "weighs 1"
     ));
 }

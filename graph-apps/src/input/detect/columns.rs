@@ -145,17 +145,16 @@ pub fn by_header(
         }
     }
     let columns = columns(head, &chosen, edges);
-    // With such names, a row like the header may be a real edge.
-    let is_distinct = headings::names_both_ends(header)
-        || choice.has_names()
-        || columns.ends.iter().all(|&end| header.field(end).len() > 1);
+    // Below `a,b` or `node1,node2`, the same row again may be a real edge.
+    let is_distinct =
+        header.width() > 2 || !headings::are_partners(header.field(0), header.field(1));
     Ok(Columns {
         most: if choice.end_positions().is_some() {
             usize::MAX
         } else {
             header.fields.len().max(columns.least)
         },
-        header: is_distinct.then(|| columns.ends.map(|end| header.field(end).to_vec())),
+        header: is_distinct.then(|| header.filled().map(<[u8]>::to_vec).collect()),
         advice: "; a value that holds the separator needs quotes, and --columns with numbers ignores further columns",
         ..columns
     })

@@ -33,7 +33,7 @@ const AFFIXES: &str = "node vertex id name label index user";
 const WEIGHTS: &str = "weight weights gewicht poids peso";
 const MEASURES: &str = "cost length distance dist value";
 const WEAK_WEIGHTS: &str = "w wt wgt";
-const ASIDES: &str = "id edgeid index row unnamed0 key time timestamp ts date year type label";
+const ASIDES: &str = "id edgeid index row unnamed0 key timestamp ts date year type label";
 
 fn has(list: &str, word: &str) -> bool {
     list.split(' ').any(|listed| listed == word)

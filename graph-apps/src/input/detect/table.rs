@@ -6,7 +6,7 @@ use super::columns::{self, Choice};
 use super::headings::{self, Role};
 use super::{Head, SAMPLE_ROWS, commonest, holds_numbers, separator};
 use crate::input::error::shown;
-use crate::input::layout::{Columns, Layout, Shape};
+use crate::input::layout::{Columns, Layout, Naming, Shape};
 use crate::input::parse::records::{BLANKS, Dialect, Record};
 use crate::input::parse::{could_be_data, number};
 use crate::input::{Error, Format};
@@ -67,6 +67,25 @@ pub fn layout(head: &mut Head<'_>, format: Format) -> Result<Layout, Error> {
             .iter()
             .map(|row| columns.ends.map(|end| row.field(end)).to_vec()),
     );
+    if naming == Naming::Text
+        && header.is_none()
+        && commented.is_none()
+        && head.options.header.is_none()
+    {
+        let [source, target] = columns.ends.map(|end| shown(edges[0].field(end)));
+        head.notes.push(format!("line {} was read as an edge from {source} to {target}; --header yes takes it for a header", edges[0].line));
+    }
+    // Gephi gives each edge a type.
+    let says_undirected = |row: &Record<'_>| {
+        row.filled()
+            .skip(2)
+            .any(|field| field.eq_ignore_ascii_case(b"undirected"))
+    };
+    if !head.options.undirected && edges.iter().any(says_undirected) {
+        head.notes.push(
+            "a column calls edges undirected, but they are directed without --undirected".into(),
+        );
+    }
     // Comments below a header belong to the body, which checks that they are not edges.
     let body = match header {
         Some(header) => head.start_of(
@@ -226,14 +245,16 @@ impl Table<'_> {
         if self.recurs(index) {
             return Ok(false);
         }
-        let is_familiar = self
-            .ends(row)
-            .iter()
-            .all(|word| word.len() > 1 && headings::role(word).is_some());
-        if headings.is_empty() && (self.dialect.separator != BLANKS || is_familiar) {
+        // `node1,node2` is a header, unless the vertices below it have such names too.
+        let ([source, target], [below, _]) = (self.ends(row), self.ends(&self.rows[index + 1]));
+        let is_familiar = source.len() > 1
+            && headings::are_partners(source, target)
+            && below.get(..2) != source.get(..2);
+        let is_header = is_familiar || !headings.is_empty();
+        if !is_header && self.dialect.separator != BLANKS {
             return Err(self.ambiguous(index, "its words do not occur again as vertices"));
         }
-        Ok(!headings.is_empty())
+        Ok(is_header)
     }
 
     fn ambiguous(&self, index: usize, why: &str) -> Error {

@@ -136,7 +136,7 @@ impl<'a> Parser<'a> {
         if columns
             .header
             .as_ref()
-            .is_some_and(|header| header[0] == source && header[1] == target)
+            .is_some_and(|header| record.filled().eq(header.iter().map(Vec::as_slice)))
         {
             return Ok(());
         }

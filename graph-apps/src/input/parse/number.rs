@@ -3,14 +3,25 @@
 use crate::input::error::{refuse, shown};
 use crate::input::{Decimal, Error};
 
-/// A whole number below 2^64, also as `+7`, `007` or `7.0`.
+/// A whole number below 2^64, also as `+7`, `007`, `7.0`, or as R and NumPy write it: `1e+05`.
 pub fn whole(field: &[u8]) -> Option<u64> {
+    /// From here up a spreadsheet shows a number with an exponent, and drops its last digits.
+    const ROUNDED: u64 = 100_000_000_000;
     let text = str::from_utf8(field).ok()?;
-    let (digits, fraction) = text.split_once('.').unwrap_or((text, ""));
-    fraction
-        .bytes()
-        .all(|byte| byte == b'0')
-        .then(|| digits.parse().ok())?
+    if let Ok(number) = text.parse() {
+        return Some(number);
+    }
+    let (mantissa, exponent) = match text.split_once("e+").or_else(|| text.split_once("E+")) {
+        Some((mantissa, exponent)) => (mantissa, usize::from(exponent.parse::<u8>().ok()?)),
+        // This may be a thousand.
+        None if text.ends_with(".000") => return None,
+        None => (text, 0),
+    };
+    let (integer, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let (raised, rest) = fraction.split_at_checked(exponent.min(fraction.len()))?;
+    let number = format!("{integer}{raised:0<exponent$}").parse().ok()?;
+    let is_exact = fraction.len() >= exponent || number < ROUNDED;
+    (is_exact && !integer.is_empty() && rest.bytes().all(|byte| byte == b'0')).then_some(number)
 }
 
 pub fn is_zero_padded(field: &[u8]) -> bool {
@@ -22,6 +33,12 @@ pub fn is_numeric(field: &[u8]) -> bool {
     let Ok(text) = str::from_utf8(field) else {
         return false;
     };
+    // Addresses and versions, such as 10.0.0.1 and 1.2.3, are names.
+    match text.matches('.').count() {
+        0 | 1 => {}
+        2 if is_grouped(text.split(',').next().unwrap_or(text), &['.']) => {}
+        _ => return false,
+    }
     let plain = text.replace([',', '.'], "").replace(GROUPING, "");
     plain.ends_with(|last: char| last.is_ascii_digit()) && plain.parse::<f64>().is_ok()
 }
@@ -84,11 +101,14 @@ pub fn weight(field: &[u8], mark: Mark) -> Result<f32, Error> {
             "the weight {} is not a number; if that column holds no weights, choose others with --columns",
             field()
         ),
-        Some(value) if value.is_nan() => refuse!("the weight {} is NaN, not a number", field()),
+        Some(value) if value.is_nan() => refuse!("the weight {} is not a number (NaN)", field()),
         Some(value) if value < 0.0 => refuse!(
             "the weight {} is negative; weights must be 0 or more",
             field()
         ),
+        Some(value) if value.is_infinite() => {
+            refuse!("the weight {} is infinite; leave such an edge out", field())
+        }
         Some(value) if (value as f32).is_infinite() => refuse!(
             "the weight {} is above the limit of {:e}",
             field(),
