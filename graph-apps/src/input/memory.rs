@@ -26,7 +26,8 @@ pub(super) fn check_fits(vertices: u64, edges: u64) -> Result<(), Error> {
     if needed > u128::from(*MEMORY) {
         let gib = |bytes: f64| bytes / f64::from(1 << 30);
         refuse!(
-            "the graph is too large: {vertices} vertices and {edges} edges need at least {:.1} GiB of memory, and there are {:.1} GiB",
+            "the graph is too large: {vertices} vertices and {edges} edges need at least {:.1} \
+             GiB of memory, and there are {:.1} GiB",
             gib(needed as f64),
             gib(*MEMORY as f64)
         );

@@ -38,7 +38,8 @@ pub fn load(
 ) -> Result<Graph, Error> {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let mut graph = match &options.file {
-        Some(path) => read::read(path, options, weights, threads, &progress)?,
+        Some(path) => read::read(path, options, weights, threads, &progress)
+            .map_err(|error| error.in_file(path))?,
         None => {
             let scale = options.kronecker.unwrap_or(kronecker::DEFAULT_SCALE);
             kronecker::generate(scale, weights, threads, &progress)?

@@ -48,11 +48,13 @@ pub struct Options {
     pub columns: Vec<String>,
 
     /// Whether the first row names the columns
-    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true, requires = "file", help_heading = "Input")]
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new())]
+    #[arg(hide_possible_values = true, requires = "file", help_heading = "Input")]
     pub header: Option<bool>,
 
     /// What separates columns: a punctuation mark, `tab`, or `space` for any run of blanks
-    #[arg(long, value_name = "CHAR", value_parser = separator, requires = "file", help_heading = "Input")]
+    #[arg(long, value_name = "CHAR", value_parser = separator)]
+    #[arg(requires = "file", help_heading = "Input")]
     pub separator: Option<char>,
 
     /// The decimal mark in weights
@@ -80,7 +82,8 @@ pub struct Options {
     pub encoding: Option<String>,
 
     /// Whether lines that start with `#`, `%` or `//` are comments
-    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true, requires = "file", help_heading = "Input")]
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new())]
+    #[arg(hide_possible_values = true, requires = "file", help_heading = "Input")]
     pub comments: Option<bool>,
 
     /// Ignore the first N lines

@@ -27,16 +27,6 @@ pub(super) fn read(
     threads: usize,
     progress: Progress<'_>,
 ) -> Result<Graph, Error> {
-    read_graph(path, options, weights, threads, progress).map_err(|error| error.in_file(path))
-}
-
-fn read_graph(
-    path: &Path,
-    options: &Options,
-    weights: Weights,
-    threads: usize,
-    progress: Progress<'_>,
-) -> Result<Graph, Error> {
     let skipped = options.skip_lines.unwrap_or(0);
     let file = File::open(path, options, skipped)?;
     let is_blank = file.head.trim_ascii().is_empty();
@@ -88,7 +78,8 @@ fn read_graph(
         0 if is_blank && skipped > 0 => refuse!("the input is empty after --skip-lines {skipped}"),
         0 if is_blank => refuse!("the input is empty"),
         0 => refuse!(
-            "the graph is empty: there are no edges, only a header or comments (--header no and --comments no read those as edges)"
+            "the graph is empty: there are no edges, only a header or comments (--header no and \
+             --comments no read those as edges)"
         ),
         _ => {}
     }
@@ -181,7 +172,8 @@ impl Sink {
         let mut joined = std::mem::take(&mut self.carried);
         let mut text = block;
         if joined.len() > MAX_QUOTED_ROW {
-            refuse!(self.lines + 1 => "a quote is not closed within the limit of {} MiB", MAX_QUOTED_ROW >> 20);
+            refuse!(self.lines + 1 =>
+                "a quote is not closed within the limit of {} MiB", MAX_QUOTED_ROW >> 20);
         } else if !joined.is_empty() {
             // The block began inside quotes, so what its thread made of it is wrong.
             joined.extend_from_slice(block);

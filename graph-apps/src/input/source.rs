@@ -170,7 +170,8 @@ fn encoding_named(name: &str) -> Result<&'static Encoding, Error> {
     match Encoding::for_label_no_replacement(label.as_bytes()) {
         Some(encoding) => Ok(encoding),
         None => refuse!(
-            "--encoding {name:?} is unknown; try a name such as utf-8, windows-1252, shift_jis or gbk"
+            "--encoding {name:?} is unknown; try a name such as utf-8, windows-1252, shift_jis \
+             or gbk"
         ),
     }
 }

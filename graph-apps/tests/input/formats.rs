@@ -212,6 +212,12 @@ fn matrix_market() {
         None,
         "dense",
     );
+    refuses(
+        "g",
+        format!("Title\n{}", file("real general", "2 2 1\n2 1 3\n")),
+        Some(1),
+        "size line",
+    );
     refuses("g.mtx", "2 2 1\n1 2 1\n", Some(1), "--format edges");
 }
 

@@ -62,6 +62,8 @@ fn a_header_is_told_from_vertices_with_such_names() {
         "node1,node2,weight\nnode1,node2,3\n",
         "node1>node2:3",
     );
+    reads("g.csv --header yes", "0,1\n0,1\n", "0>1");
+    refuses("g", "a b\nb c\nc a\nfrom to\nd a\n", Some(4), "--header");
     reads("g.csv --header yes", "u,v\nu,v\n", "u>v");
     refuses("g.csv", "node1,node2\nnode3,node4\n", Some(1), "--header");
 }

@@ -55,7 +55,9 @@ impl Choice {
             let position = match column {
                 Column::Position(position) if *position < row.fields.len() => *position,
                 Column::Position(position) => {
-                    refuse!(row.line => "--columns asks for column {}, but there are {}", position + 1, row.fields.len())
+                    refuse!(row.line =>
+                        "--columns asks for column {}, but there are {}",
+                        position + 1, row.fields.len())
                 }
                 Column::Named(name) => position_of(name, row)?,
             };
@@ -82,10 +84,12 @@ fn position_of(name: &str, header: &Record<'_>) -> Result<usize, Error> {
     match found[..] {
         [position] => Ok(position),
         [] => {
-            refuse!(header.line => "--columns names {name:?}, which is not among {}", list(header, 0..header.width()))
+            refuse!(header.line =>
+                "--columns names {name:?}, which is not among {}", list(header, 0..header.width()))
         }
         _ => {
-            refuse!(header.line => "several columns are called {name:?}; give --columns their numbers")
+            refuse!(header.line =>
+                "several columns are called {name:?}; give --columns their numbers")
         }
     }
 }
@@ -139,15 +143,16 @@ pub fn by_header(
         if !headings::names_both_ends(header) {
             let [source, target] = ends.map(|end| shown(header.field(end)));
             head.notes.push(format!(
-                "line {} is a header, and edges lead from {source} to {target}; --header and --columns choose otherwise",
+                "line {} is a header, and edges lead from {source} to {target}; --header and \
+                 --columns choose otherwise",
                 header.line
             ));
         }
     }
     let columns = columns(head, &chosen, edges);
-    // Below `a,b` or `node1,node2`, the same row again may be a real edge.
-    let is_distinct =
-        header.width() > 2 || !headings::are_partners(header.field(0), header.field(1));
+    // Below `0,1` or `node1,node2`, the same row again may be a real edge.
+    let is_distinct = !number::is_numeric(header.field(columns.ends[0]))
+        && (header.width() > 2 || !headings::are_partners(header.field(0), header.field(1)));
     Ok(Columns {
         most: if choice.end_positions().is_some() {
             usize::MAX
@@ -155,7 +160,8 @@ pub fn by_header(
             header.fields.len().max(columns.least)
         },
         header: is_distinct.then(|| header.filled().map(<[u8]>::to_vec).collect()),
-        advice: "; a value that holds the separator needs quotes, and --columns with numbers ignores further columns",
+        advice: "; a value that holds the separator needs quotes, and --columns with numbers \
+         ignores further columns",
         ..columns
     })
 }
@@ -201,7 +207,9 @@ fn ends_by_header(header: &Record<'_>, edges: &[Record<'_>]) -> Result<[usize; 2
         [first, second]
             if is_named(first, &targets, is_weak[1]) || is_named(second, &sources, is_weak[0]) =>
         {
-            refuse!(header.line => "only one of {} names an end of an edge; pass --columns SOURCE,TARGET", list(header, open))
+            refuse!(header.line =>
+                "only one of {} names an end of an edge; pass --columns SOURCE,TARGET",
+                list(header, open))
         }
         [first, second]
             if header.width() == 2
@@ -212,7 +220,8 @@ fn ends_by_header(header: &Record<'_>, edges: &[Record<'_>]) -> Result<[usize; 2
             Ok([first, second])
         }
         _ => refuse!(header.line =>
-            "cannot tell the source and the target among the columns {}; pass --columns SOURCE,TARGET[,WEIGHT]",
+            "cannot tell the source and the target among the columns {}; pass --columns \
+             SOURCE,TARGET[,WEIGHT]",
             list(header, 0..header.width())),
     }
 }
@@ -239,8 +248,8 @@ fn weight_by_header(
     };
     let (source, target, weight) = (ends[0] + 1, ends[1] + 1, first + 1);
     refuse!(header.line =>
-        "no single column is called weight, but {} could be it; pass --columns {source},{target},{weight} \
-         or the like, or --columns {source},{target} for a weight of 1",
+        "no single column is called weight, but {} could be it; pass --columns \
+         {source},{target},{weight} or the like, or --columns {source},{target} for a weight of 1",
         list(header, found.iter().copied()))
 }
 
@@ -271,13 +280,19 @@ pub fn by_position(
     if head.extension != "e" && sized::konect_kind(head).is_none() {
         check_plausible(edges, &used)?;
         if used.len() > 3 {
-            head.notes.push("the first columns were read as source, target and weight; --columns chooses others".into());
+            head.notes.push(
+                "the first columns were read as source, target and weight; --columns chooses \
+                 others"
+                    .into(),
+            );
         }
     }
     let advice = if dialect.separator == BLANKS {
-        "; for a list of neighbours pass --format adjacency, for a title --skip-lines, and to ignore further columns --columns 1,2"
+        "; for a list of neighbours pass --format adjacency, for a title --skip-lines, and to \
+         ignore further columns --columns 1,2"
     } else {
-        "; a value that holds the separator needs quotes; see also --separator, --columns and --format adjacency"
+        "; a value that holds the separator needs quotes; see also --separator, --columns and \
+         --format adjacency"
     };
     let most = commonest(edges.iter().map(|row| row.fields.len())).max(width);
     Ok(Columns {
@@ -299,13 +314,18 @@ fn check_plausible(edges: &[Record<'_>], used: &[usize]) -> Result<(), Error> {
     let all = |test: &dyn Fn(&Record<'_>) -> bool| edges.iter().all(test);
     if edges.len() == width && all(&|row| row.filled().all(|field| field == b"0" || field == b"1"))
     {
-        refuse!(line => "this looks like an adjacency matrix, which is not read; if it lists edges, pass --columns 1,2,3");
+        refuse!(line =>
+            "this looks like an adjacency matrix, which is not read; if it lists edges, pass \
+             --columns 1,2,3");
     }
     if width > WIDEST {
-        refuse!(line => "there are {width} columns and no header; pass --columns SOURCE,TARGET[,WEIGHT] with their numbers, or --format adjacency");
+        refuse!(line =>
+            "there are {width} columns and no header; pass --columns SOURCE,TARGET[,WEIGHT] with \
+             their numbers, or --format adjacency");
     }
     if width == 4 && all(&|row| matches!(row.field(0), b"a" | b"c")) && holds_numbers(edges, 1) {
-        refuse!(line => "this looks like DIMACS with no `p` line; add one, or pass --columns 2,3,4");
+        refuse!(line =>
+            "this looks like DIMACS with no `p` line; add one, or pass --columns 2,3,4");
     }
     let column = |at: usize| edges.iter().map(move |row| row.field(used[at]));
     let sources: HashSet<_> = column(0).collect();
@@ -313,7 +333,9 @@ fn check_plausible(edges: &[Record<'_>], used: &[usize]) -> Result<(), Error> {
         && column(2).any(|field| sources.contains(field) && !number::is_numeric(field))
         && edges.iter().all(|row| row.width() > 2)
     {
-        refuse!(line => "the third column names vertices too; pass --columns 1,2 or --columns 1,3, or --format adjacency");
+        refuse!(line =>
+            "the third column names vertices too; pass --columns 1,2 or --columns 1,3, or \
+             --format adjacency");
     }
     Ok(())
 }

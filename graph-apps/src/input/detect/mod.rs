@@ -72,7 +72,8 @@ fn format_of(head: &Head<'_>) -> Result<Format, Error> {
     }
     if let Some(name) = foreign_format(head) {
         refuse!(
-            "this looks like {name}, which is not read; export an edge list or CSV, or pass --format if it is one"
+            "this looks like {name}, which is not read; export an edge list or CSV, or pass \
+             --format if it is one"
         );
     }
     Ok(match head.extension {

@@ -1,5 +1,6 @@
 //! The formats that state their size: Matrix Market, DIMACS, and the comments of KONECT and SNAP.
 
+use super::table::MAX_TITLE_ROWS;
 use super::{Head, SAMPLE_ROWS};
 use crate::input::error::{refuse, shown};
 use crate::input::layout::{Columns, EdgeCount, Layout, Naming, Shape};
@@ -9,7 +10,13 @@ use crate::input::{Error, Weights, memory};
 
 /// The words after `%%MatrixMarket`, in lower case.
 pub fn banner(head: &Head<'_>) -> Option<Vec<String>> {
-    leading_comments(head).find_map(|line| {
+    // Below a title too: the size line must not pass for an edge.
+    let first_lines = head
+        .lines()
+        .take(MAX_TITLE_ROWS)
+        .map(|line| line.to_ascii_lowercase());
+    let comments = first_lines.filter(|line| line.starts_with('%'));
+    comments.chain(leading_comments(head)).find_map(|line| {
         let words = line
             .trim_start_matches(['%', ' '])
             .strip_prefix("matrixmarket")?;
@@ -34,7 +41,9 @@ pub fn matrix_market(head: &mut Head<'_>) -> Result<Layout, Error> {
         refuse!("the file is empty: it has no Matrix Market size line");
     };
     let Some(words) = banner(head) else {
-        refuse!(size.line => "the `%%MatrixMarket` line is missing; if this is a plain edge list, pass --format edges");
+        refuse!(size.line =>
+            "the `%%MatrixMarket` line is missing; if this is a plain edge list, pass --format \
+             edges");
     };
     let word = |index: usize| words.get(index).map_or("", String::as_str);
     match (word(0), word(1)) {
@@ -61,7 +70,8 @@ pub fn matrix_market(head: &mut Head<'_>) -> Result<Layout, Error> {
         }
         "symmetric" | "hermitian" | "skew-symmetric" => true,
         other => refuse!(
-            "the Matrix Market symmetry {other:?} is not general, symmetric, skew-symmetric or hermitian"
+            "the Matrix Market symmetry {other:?} is not general, symmetric, skew-symmetric or \
+             hermitian"
         ),
     };
     let [height, breadth, edges] = sizes(size, 0, "rows columns entries")?;
@@ -106,7 +116,9 @@ pub fn dimacs(head: &mut Head<'_>) -> Result<Layout, Error> {
         refuse!("the file is empty: it has no DIMACS `p` line");
     };
     if problem.field(0) != b"p" {
-        refuse!(problem.line => "expected the DIMACS line `p sp VERTICES EDGES`; if this is a plain edge list, pass --format edges");
+        refuse!(problem.line =>
+            "expected the DIMACS line `p sp VERTICES EDGES`; if this is a plain edge list, pass \
+             --format edges");
     }
     let [vertices, edges] = sizes(&problem, 2, "p sp vertices edges")?;
     let rows: Vec<_> = rows.take(SAMPLE_ROWS).collect();
@@ -181,7 +193,11 @@ fn konect(head: &mut Head<'_>, kind: &str, layout: &mut Layout) -> Result<(), Er
     (layout.naming, layout.lowest) = (Naming::Numbers, 1);
     if kind == "bip" {
         layout.naming = Naming::Sides;
-        head.notes.push("the graph is bipartite: the first column's vertices are L1, L2... and the second's R1, R2...".into());
+        head.notes.push(
+            "the graph is bipartite: the first column's vertices are L1, L2... and the second's \
+             R1, R2..."
+                .into(),
+        );
     }
     let second = head
         .records(head.dialect(BLANKS))
@@ -225,7 +241,8 @@ fn sizes<const N: usize>(row: &Record<'_>, first: usize, form: &str) -> Result<[
                 refuse!(row.line => "the declared size {} is too large", shown(field))
             }
             _ => {
-                refuse!(row.line => "expected the size line `{form}`, not {}", shown(&row.fields.join(&b' ')))
+                refuse!(row.line =>
+                    "expected the size line `{form}`, not {}", shown(&row.fields.join(&b' ')))
             }
         }
     }

@@ -73,7 +73,11 @@ pub fn layout(head: &mut Head<'_>, format: Format) -> Result<Layout, Error> {
         && head.options.header.is_none()
     {
         let [source, target] = columns.ends.map(|end| shown(edges[0].field(end)));
-        head.notes.push(format!("line {} was read as an edge from {source} to {target}; --header yes takes it for a header", edges[0].line));
+        head.notes.push(format!(
+            "line {} was read as an edge from {source} to {target}; --header yes takes it for a \
+             header",
+            edges[0].line
+        ));
     }
     // Gephi gives each edge a type.
     let says_undirected = |row: &Record<'_>| {
@@ -204,6 +208,12 @@ impl Table<'_> {
             || self.words_above_numbers(found).next().is_some();
         if !is_sure && self.recurs(found) {
             return Err(self.ambiguous(found, "its words also occur as vertices"));
+        }
+        let like_edges = self.rows[..found]
+            .iter()
+            .filter(|row| row.filled().count() == self.width);
+        if !is_sure && like_edges.count() > 2 {
+            return Err(self.ambiguous(found, "the rows above it look like edges"));
         }
         Ok(Some(found))
     }

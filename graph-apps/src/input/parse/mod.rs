@@ -71,7 +71,8 @@ impl<'a> Parser<'a> {
                     break;
                 }
                 Err(BadQuote::Stray) => refuse!(record.line =>
-                    "a quoted field goes on after its closing quote; a quote inside one must be doubled"),
+                    "a quoted field goes on after its closing quote; a quote inside one must be \
+                     doubled"),
             }
         }
         batch.lines = records.lines;

@@ -93,12 +93,14 @@ pub fn weight(field: &[u8], mark: Mark) -> Result<f32, Error> {
     match value {
         None if text.contains(['.', ',']) && is_numeric(text.as_bytes()) => {
             refuse!(
-                "the weight {} does not fit the file's decimal mark; pass --decimal point or --decimal comma",
+                "the weight {} does not fit the file's decimal mark; pass --decimal point or \
+                 --decimal comma",
                 field()
             )
         }
         None => refuse!(
-            "the weight {} is not a number; if that column holds no weights, choose others with --columns",
+            "the weight {} is not a number; if that column holds no weights, choose others with \
+             --columns",
             field()
         ),
         Some(value) if value.is_nan() => refuse!("the weight {} is not a number (NaN)", field()),

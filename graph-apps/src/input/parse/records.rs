@@ -189,9 +189,10 @@ impl<'a> Records<'a> {
 
     /// Whether a comment starts here, after the fields of a row. `#tag` may be a name.
     fn is_remark(&self, rest: &[u8], record: &Record<'_>) -> bool {
+        let after_numbers =
+            || record.fields.len() >= 2 && !record.filled().flatten().any(u8::is_ascii_alphabetic);
         self.dialect.comments != Comments::None
-            && matches!(rest, [b'#', next, ..] if next.is_ascii_whitespace()
-                || record.fields.len() >= 2 && record.filled().flatten().all(|byte| !byte.is_ascii_alphabetic()))
+            && matches!(rest, [b'#', next, ..] if next.is_ascii_whitespace() || after_numbers())
     }
 
     /// The quoted field that `rest` starts with, and the offset of the byte that ends it.
