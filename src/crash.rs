@@ -1,0 +1,56 @@
+//! Named places at which a test can have its process killed.
+
+/// Does nothing without the feature `faults`.
+#[inline]
+pub(crate) fn point(_name: &'static str) {
+    #[cfg(feature = "faults")]
+    armed::reach(_name);
+}
+
+#[cfg(feature = "faults")]
+pub(crate) mod armed {
+    use std::sync::OnceLock;
+    use std::sync::atomic::{AtomicU64, Ordering};
+
+    /// Every crash point, in the order in which an operation passes them.
+    pub const CRASH_POINTS: &[&str] = &[
+        "create:empty",
+        "create:marked",
+        "create:tables-written",
+        "join:locked",
+        "join:published",
+        "engine:invalidated",
+        "evict:lapped",
+        "pool-lock:held",
+        "claim:high-water",
+        "claim:recorded",
+        "commit:filled",
+        "commit:objects-written",
+        "commit:link-stored",
+        "commit:links-written",
+        "commit:logged",
+        "root:entry-written",
+        "reclaim:marked-free",
+        "reclaim:released",
+        "sweep:orphan-retired",
+    ];
+
+    static TARGET: OnceLock<(&str, AtomicU64)> = OnceLock::new();
+
+    /// Kills this process with SIGKILL when it reaches `name`, after passing it `skip` times.
+    ///
+    /// Panics if there is no such point, or if one has been chosen already.
+    pub fn crash_at(name: &str, skip: u64) {
+        let name = CRASH_POINTS.iter().find(|point| **point == name).expect("a listed crash point");
+        TARGET.set((name, AtomicU64::new(skip))).expect("one crash point for each process");
+    }
+
+    #[inline]
+    pub(super) fn reach(name: &str) {
+        let is_target = |(target, skips): &(&str, AtomicU64)| *target == name && skips.fetch_sub(1, Ordering::Relaxed) == 0;
+        if TARGET.get().is_some_and(is_target) {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::raise(libc::SIGKILL) };
+        }
+    }
+}
