@@ -1,3 +1,24 @@
-//! Graph algorithms over a pool.
+//! A gather-apply-scatter graph engine whose nodes share vertex data through a pool, without
+//! cache coherence. The binary `bi-graph` runs its four built-in [`apps`].
+//!
+//! To write an algorithm of your own, implement [`VertexProgram`]. Then [`main`] turns it into a
+//! command like `bi-graph`, with a process for each node, and [`run`] runs it on threads.
+//!
+//! ```no_run
+#![doc = include_str!("../examples/widest_path.rs")]
+//! ```
 
+pub mod apps;
+mod cli;
+mod engine;
+mod exchange;
 pub mod input;
+mod launch;
+mod memory;
+mod partition;
+mod program;
+
+pub use cli::{bi_graph, main};
+pub use engine::{Backend, Config, Outcome, Stats, SyncMode, run};
+pub use partition::Partition;
+pub use program::{Round, Schedule, Vertex, VertexProgram};

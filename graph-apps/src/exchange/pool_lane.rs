@@ -1,0 +1,189 @@
+//! Vertex data that stays in the pool: a node writes only its own slots, and the others read them
+//! there. The three modes differ only in when a reader invalidates the modified lines.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::Result;
+use bounded_incoherence::{Barrier, Hook, Node, Plain, SharedArray};
+
+use super::subscriber::{Arrays, Subscriber, ring_ranges};
+use super::{Changed, Routes, Summary};
+use crate::memory::{Bits, SparseSet};
+use crate::{Config, SyncMode};
+
+/// What a node brings to the barrier. Like the barrier's own lines, it is read fresh in all modes.
+#[derive(Clone, Copy, Plain)]
+#[repr(C)]
+struct Notice {
+    summary: Summary,
+    head: u64,
+}
+
+/// What the node's engine shares with its main thread.
+struct Shared<T: Plain + Copy> {
+    arrays: Arrays<T>,
+    subscribers: Mutex<Vec<Subscriber>>,
+}
+
+impl<T: Plain + Copy> Shared<T> {
+    fn subscribers(&self) -> MutexGuard<'_, Vec<Subscriber>> {
+        self.subscribers
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(crate) struct PoolLane<T: Plain + Copy> {
+    _periodic: Option<Hook>,
+    shared: Arc<Shared<T>>,
+    notices: SharedArray<Notice>,
+    barrier: Barrier,
+    timeout: Duration,
+    node: usize,
+    /// The head of each node's log, as of the last barrier.
+    heads: Vec<u64>,
+    slots: usize,
+    followed: Bits,
+    modified_lines: SparseSet,
+}
+
+impl<T: Plain + Copy> PoolLane<T> {
+    /// `lengths` has each node's number of slots.
+    pub(super) fn attach(
+        node: &Node,
+        name: &str,
+        routes: Routes,
+        lengths: &[usize],
+        initial: T,
+        config: &Config,
+    ) -> Result<Self> {
+        let lines = |slots: usize| slots.div_ceil(Arrays::<T>::SLOTS_PER_LINE);
+        let rings: Vec<usize> = lengths.iter().map(|&slots| 2 * lines(slots)).collect();
+        let arrays = Arrays {
+            slots: SharedArray::attach(node, name, lengths)?,
+            log: SharedArray::attach(node, &format!("{name} log"), &rings)?,
+        };
+        let slots = lengths[node.id()];
+        let mut followed = Bits::new(slots);
+        for &slot in routes.to.iter().flatten() {
+            followed.insert(slot);
+        }
+        let subscribers = routes.from.into_iter().enumerate();
+        let subscribers = subscribers
+            .filter(|(_, subscriptions)| !subscriptions.is_empty())
+            .map(|(owner, subscriptions)| {
+                Subscriber::new::<T>(owner, lengths[owner], subscriptions)
+            });
+        let shared = Arc::new(Shared {
+            arrays,
+            subscribers: Mutex::new(subscribers.collect()),
+        });
+        let periodic = (config.sync == SyncMode::Periodic).then(|| {
+            let shared = Arc::clone(&shared);
+            node.on_engine_pass(move |_| {
+                for subscriber in shared.subscribers().iter_mut() {
+                    subscriber.invalidate(&shared.arrays);
+                }
+            })
+        });
+        let periodic = periodic.transpose()?;
+        let mut lane = Self {
+            _periodic: periodic,
+            shared,
+            notices: SharedArray::attach(
+                node,
+                &format!("{name} notices"),
+                &vec![1; lengths.len()],
+            )?,
+            barrier: Barrier::attach(node, &format!("{name} barrier"), lengths.len())?,
+            timeout: config.timeout,
+            node: node.id(),
+            heads: vec![0; lengths.len()],
+            slots,
+            followed,
+            modified_lines: SparseSet::new(lines(slots)),
+        };
+        // From here on even the stalest line holds something that its owner published.
+        lane.publish(&vec![initial; slots], Changed::All, Summary::IDLE)?;
+        lane.read(true, |_, _| {});
+        Ok(lane)
+    }
+
+    pub(super) fn publish(
+        &mut self,
+        slots: &[T],
+        changed: Changed,
+        summary: Summary,
+    ) -> Result<Summary> {
+        let logged = match changed {
+            Changed::All => self.write_all(slots)?,
+            Changed::Only(changed) => self.write_some(slots, changed)?,
+        };
+        let head = self.heads[self.node] + logged as u64;
+        let own = self.notices.own()?;
+        own.set(0, Notice { summary, head });
+        own.write_back_all();
+        self.barrier.arrive_and_wait(self.timeout)?;
+        let mut all = Summary::IDLE;
+        for (node, head) in self.heads.iter_mut().enumerate() {
+            let notices = self.notices.part(node);
+            if node != self.node {
+                notices.invalidate_all();
+            }
+            let notice = notices.get(0);
+            all.merge(&notice.summary);
+            *head = notice.head;
+        }
+        Ok(all)
+    }
+
+    pub(super) fn read(&mut self, fresh: bool, mut deliver: impl FnMut(u32, T)) {
+        for subscriber in self.shared.subscribers().iter_mut() {
+            subscriber.head = self.heads[subscriber.owner];
+            if fresh {
+                subscriber.invalidate(&self.shared.arrays);
+            }
+            subscriber.deliver(&self.shared.arrays, &mut deliver);
+        }
+    }
+
+    /// Returns how far the log's head moves: far enough to overrun every reader.
+    fn write_all(&self, slots: &[T]) -> Result<usize> {
+        let own = self.shared.arrays.slots.own()?;
+        own.write(0, &slots[..self.slots]);
+        own.write_back_all();
+        Ok(self.slots.div_ceil(Arrays::<T>::SLOTS_PER_LINE) + 1)
+    }
+
+    /// Returns how far the log's head moves.
+    fn write_some(&mut self, slots: &[T], changed: &[u32]) -> Result<usize> {
+        let (own, log) = (
+            self.shared.arrays.slots.own()?,
+            self.shared.arrays.log.own()?,
+        );
+        self.modified_lines.clear();
+        for &slot in changed {
+            if (slot as usize) < self.slots && self.followed.contains(slot) {
+                own.set(slot as usize, slots[slot as usize]);
+                self.modified_lines
+                    .insert(slot / Arrays::<T>::SLOTS_PER_LINE as u32);
+            }
+        }
+        let lines = self.modified_lines.members();
+        if !lines.is_empty() {
+            own.write_back(
+                lines
+                    .iter()
+                    .map(|&line| Arrays::<T>::slots_in(line, self.slots)),
+            );
+            let head = self.heads[self.node];
+            let ranges = ring_ranges(head..head + lines.len() as u64, log.len());
+            for (position, &line) in ranges.iter().cloned().flatten().zip(lines) {
+                log.set(position, line);
+            }
+            log.write_back(ranges);
+        }
+        Ok(lines.len())
+    }
+}

@@ -1,0 +1,134 @@
+//! A pool at a path of the user's: creating it, finding it from other ranks, and removing it.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::ErrorKind;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use bounded_incoherence::{Cell, Error, Node, Pool, PoolOptions};
+
+use super::LONGEST_START;
+use super::ending::leftovers;
+use crate::Config;
+
+const POLL: Duration = Duration::from_millis(5);
+/// Rank 0 marks its pool just after creating it.
+const LONGEST_MARKING: Duration = Duration::from_secs(10);
+/// What the ranks of one job have in common, and those of two jobs do not.
+const JOB_VARIABLES: [&str; 3] = ["PMIX_NAMESPACE", "SLURM_JOB_ID", "SLURM_STEP_ID"];
+
+pub(super) fn check_vacant(path: &Path) -> Result<()> {
+    match std::fs::metadata(path) {
+        Ok(found) => ensure!(
+            found.file_type().is_char_device() || found.is_file() && found.len() == 0,
+            "{path:?} exists, and a run needs a new pool; give --pool another path"
+        ),
+        Err(_) => {
+            let folder = std::path::absolute(path)?.with_file_name("");
+            ensure!(
+                folder.is_dir(),
+                "cannot create the pool {path:?}: its folder does not exist"
+            );
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn create(path: &Path, options: &PoolOptions) -> Result<Pool> {
+    let mut leftovers = leftovers();
+    Ok(leftovers.pool.insert(Pool::create(path, options)?).clone())
+}
+
+/// Waits for rank 0, which creates the pool once it knows the graph's size.
+pub(super) fn await_creation(path: &Path, config: &Config) -> Result<Pool> {
+    let started = Instant::now();
+    loop {
+        match Pool::open(path) {
+            Err(Error::Io { source, .. }) if source.kind() == ErrorKind::NotFound => {
+                check_vacant(path)?
+            }
+            Err(Error::Incomplete { .. }) => {}
+            Err(Error::NotAPool { .. }) if is_device(path) => {}
+            result => return Ok(result?),
+        }
+        ensure!(
+            started.elapsed() < config.timeout,
+            "timed out waiting for node 0 to create the pool {path:?}"
+        );
+        std::thread::sleep(POLL);
+    }
+}
+
+/// Joins as node `id`. Node 0 marks the pool as this run's, and the others look for that mark
+/// before they add anything to it.
+pub(super) fn join(pool: &Pool, id: usize, config: &Config) -> Result<Node> {
+    let foreign = || {
+        format!(
+            "the pool {:?} is not this run's; give --pool a new path",
+            pool.path()
+        )
+    };
+    ensure!(pool.nodes() == config.nodes, foreign());
+    let options = config
+        .node_options()
+        .timeout(config.timeout.min(LONGEST_START));
+    let (node, mark) = (pool.join(id, &options)?, mark(config));
+    if id == 0 {
+        Cell::create(&node, &mark, ())?;
+        return Ok(node);
+    }
+    let started = Instant::now();
+    loop {
+        match Cell::<()>::open(&node, &mark) {
+            Ok(_) => return Ok(node),
+            Err(Error::NoSuchRoot { .. })
+                if started.elapsed() < config.timeout.min(LONGEST_MARKING) => {}
+            Err(Error::NoSuchRoot { .. }) => bail!(foreign()),
+            Err(error) => return Err(error.into()),
+        }
+        std::thread::sleep(POLL);
+    }
+}
+
+fn mark(config: &Config) -> String {
+    let mut hasher = DefaultHasher::new();
+    (JOB_VARIABLES.map(std::env::var_os), config.sync.to_string()).hash(&mut hasher);
+    format!("bi-graph {:016x}", hasher.finish())
+}
+
+/// A file's name is no longer needed. Without it, not even a killed run leaves the file behind.
+pub(super) fn all_have_joined() {
+    if let Some(pool) = leftovers().pool.take_if(|pool| !is_device(pool.path())) {
+        discard(&pool);
+    }
+}
+
+/// Frees a device for the next run, once the other nodes have left it.
+pub(super) fn finish(timeout: Duration) -> Result<()> {
+    let (Some(pool), started) = (leftovers().pool.take(), Instant::now()) else {
+        return Ok(());
+    };
+    loop {
+        match pool.remove() {
+            Err(Error::NodeTaken { .. }) if started.elapsed() < timeout.min(LONGEST_START) => {
+                std::thread::sleep(POLL)
+            }
+            result => return result.context("cannot remove the pool"),
+        }
+    }
+}
+
+/// A device that still has members keeps its pool, until `bi remove`.
+pub(super) fn discard(pool: &Pool) {
+    if is_device(pool.path()) {
+        let _ = pool.remove();
+    } else {
+        let _ = std::fs::remove_file(pool.path());
+    }
+}
+
+fn is_device(path: &Path) -> bool {
+    std::fs::metadata(path).is_ok_and(|found| found.file_type().is_char_device())
+}
