@@ -41,13 +41,20 @@ pub(crate) mod armed {
     ///
     /// Panics if there is no such point, or if one has been chosen already.
     pub fn crash_at(name: &str, skip: u64) {
-        let name = CRASH_POINTS.iter().find(|point| **point == name).expect("a listed crash point");
-        TARGET.set((name, AtomicU64::new(skip))).expect("one crash point for each process");
+        let name = CRASH_POINTS
+            .iter()
+            .find(|point| **point == name)
+            .expect("a listed crash point");
+        TARGET
+            .set((name, AtomicU64::new(skip)))
+            .expect("one crash point for each process");
     }
 
     #[inline]
     pub(super) fn reach(name: &str) {
-        let is_target = |(target, skips): &(&str, AtomicU64)| *target == name && skips.fetch_sub(1, Ordering::Relaxed) == 0;
+        let is_target = |(target, skips): &(&str, AtomicU64)| {
+            *target == name && skips.fetch_sub(1, Ordering::Relaxed) == 0
+        };
         if TARGET.get().is_some_and(is_target) {
             // SAFETY: the call takes no pointer.
             unsafe { libc::raise(libc::SIGKILL) };

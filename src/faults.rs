@@ -1,6 +1,7 @@
 //! Breaks the protocol on purpose, so that a test can show that it notices. Not a stable interface.
 
 pub use crate::cache::Rule;
+pub use crate::crash::armed::{CRASH_POINTS, crash_at};
 use crate::{Node, NodeOptions};
 
 impl Node {

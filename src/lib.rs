@@ -8,6 +8,7 @@ extern crate self as bounded_incoherence;
 
 mod cache;
 mod collections;
+mod crash;
 mod error;
 #[cfg(feature = "faults")]
 #[doc(hidden)]

@@ -10,6 +10,7 @@ use super::tail::Tail;
 use super::thread_slots::thread_token;
 use super::{Core, Invalidation, Node};
 use crate::cache::{Cache, Lines, Rule};
+use crate::crash;
 use crate::pool::{Layout, Purpose, Segments};
 use crate::{Error, Result};
 
@@ -119,6 +120,7 @@ impl Engine {
             }
         }
         self.tail.advance(&core.horizons);
+        crash::point("engine:invalidated");
         self.is_joining = false;
         core.tallies.overruns.fetch_add(findings.overruns, Relaxed);
 

@@ -4,6 +4,7 @@ use super::members::{Member, State, Whereabouts};
 use super::wait::Waiter;
 use super::{Core, NodeOptions, log};
 use crate::cache::{Cache, Rule};
+use crate::crash;
 use crate::pool::{FileLock, FileLocks, Held, Layout};
 use crate::{Error, Pool, Result};
 
@@ -48,6 +49,7 @@ impl<'a> Coroner<'a> {
             // It may have died between storing a link and logging it.
             if cache.keeps(Rule::DeathOverrun) {
                 log::lap(cache, layout, node);
+                crash::point("evict:lapped");
             }
             end_membership(cache, layout, node, State::Evicted);
         }

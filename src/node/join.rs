@@ -15,6 +15,7 @@ use super::stamp::Horizons;
 use super::wait::Waiter;
 use super::{Backend, Core, Exclusive, Invalidation, Node, NodeOptions, fork, membarrier};
 use crate::cache::{Cache, mix};
+use crate::crash;
 use crate::pool::{FileLock, FileLocks, Layout};
 use crate::rcu::Writer;
 use crate::{Error, Pool, PoolOptions, Result};
@@ -164,6 +165,7 @@ impl Pool {
         }
         // This node takes over the lines of its predecessor.
         cache.invalidate(layout.tables());
+        crash::point("join:locked");
         check_resumable(cache, layout, id, previous)
             .inspect_err(|_| locks.release(FileLock::Alive(id)))?;
         Whereabouts {
@@ -176,6 +178,7 @@ impl Pool {
             incarnation: previous.incarnation + 1,
         };
         member.publish(cache, layout, id);
+        crash::point("join:published");
         Ok(member.incarnation)
     }
 }

@@ -7,6 +7,7 @@ use super::bakery::Bakery;
 use super::members::Member;
 use super::wait::Waiter;
 use crate::Result;
+use crate::crash;
 
 pub(crate) struct PoolLock<'a>(&'a Core);
 
@@ -45,6 +46,7 @@ impl Core {
             })?;
         }
         self.pool_lock_depth.fetch_add(1, Relaxed);
+        crash::point("pool-lock:held");
         Ok(PoolLock(self))
     }
 }

@@ -6,10 +6,11 @@ use std::path::Path;
 
 use super::backing::{Backing, Kind};
 use super::file_locks::{FileLock, FileLocks};
-use super::header::{Contents, Header, MAGIC};
+use super::header::{CREATING, Contents, Header, MAGIC};
 use super::layout::{Layout, MAX_BYTES, PAGE};
 use super::{PoolOptions, contents};
 use crate::cache::Cache;
+use crate::crash;
 use crate::{Error, Result};
 
 pub(super) fn at(path: &Path, options: &PoolOptions) -> Result<(Backing, Header)> {
@@ -33,6 +34,7 @@ pub(super) fn at(path: &Path, options: &PoolOptions) -> Result<(Backing, Header)
             continue;
         }
         let is_device = matches!(backing.kind, Kind::Device { .. });
+        crash::point("create:empty");
         match contents(&backing)? {
             Contents::IncompletePool => {}
             Contents::Other if is_device => {}
@@ -105,6 +107,7 @@ fn build(backing: &Backing, header: Header) -> Result<Header> {
         .step_by(8)
         .for_each(|offset| cache.store(offset, 0));
     cache.write_back(tables);
+    crash::point("create:tables-written");
     header.complete(&cache);
     Ok(header)
 }
@@ -122,12 +125,13 @@ fn reserve_file(backing: &Backing, bytes: usize) -> Result<()> {
         Header::begin(&Cache::hardware(backing.map(PAGE)?));
     } else {
         let mut page = [0; PAGE];
-        page[..MAGIC.len()].copy_from_slice(&MAGIC);
+        page[..16].copy_from_slice([MAGIC, CREATING].as_flattened());
         backing
             .file
             .write_all_at(&page, 0)
             .map_err(backing.space_error(bytes))?;
     }
+    crash::point("create:marked");
     backing.reserve(bytes)
 }
 

@@ -7,10 +7,12 @@ use crate::cache::{Cache, LINE};
 use crate::{Error, Result};
 
 pub(super) const MAGIC: [u8; 8] = *b"BI-POOL\n";
+/// Not zero, so that a version lost to damage does not invite a creator to start again.
+pub(super) const CREATING: [u8; 8] = *b"creating";
 pub(crate) const FORMAT_VERSION: u64 = 1;
 
 const MAGIC_AT: usize = 0;
-/// Zero until the pool is complete.
+/// Holds `CREATING` until the pool is complete.
 const VERSION_AT: usize = 8;
 const CHECKSUM_AT: usize = 16;
 const FIELDS_AT: usize = LINE;
@@ -43,8 +45,11 @@ pub(super) enum Contents {
 impl Header {
     pub(super) fn contents(cache: &Cache) -> Contents {
         cache.invalidate(0..BYTES);
-        match (cache.load(MAGIC_AT).to_le_bytes(), cache.load(VERSION_AT)) {
-            (MAGIC, 0) => Contents::IncompletePool,
+        match (
+            cache.load(MAGIC_AT).to_le_bytes(),
+            cache.load(VERSION_AT).to_le_bytes(),
+        ) {
+            (MAGIC, CREATING) => Contents::IncompletePool,
             (MAGIC, _) => Contents::Pool,
             _ => Contents::Other,
         }
@@ -67,9 +72,9 @@ impl Header {
             });
         }
         let fields: [u64; FIELDS] = std::array::from_fn(|index| cache.load(FIELDS_AT + index * 8));
-        if cache.load(CHECKSUM_AT) != checksum_of(fields) {
+        if found == 0 || cache.load(CHECKSUM_AT) != checksum_of(fields) {
             return Err(Error::Damaged {
-                part: "header checksum",
+                part: "header checksum or version",
             });
         }
         let [bytes, nodes, log_entries, stamp_bits, starts_zeroed, id] =
@@ -91,7 +96,7 @@ impl Header {
     /// Marks the memory as an incomplete pool.
     pub(super) fn begin(cache: &Cache) {
         cache.invalidate(0..BYTES);
-        cache.publish(VERSION_AT, 0);
+        cache.publish(VERSION_AT, u64::from_le_bytes(CREATING));
         cache.publish(MAGIC_AT, u64::from_le_bytes(MAGIC));
     }
 

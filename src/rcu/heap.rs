@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::block::{BlockHeader, BlockState, Retirer};
 use super::slabs::{Slabs, class_lines};
 use crate::cache::{LINE, Lines, Rule};
+use crate::crash;
 use crate::node::Core;
 use crate::node::members::Member;
 use crate::pool::{Layout, Purpose, Run, Segments};
@@ -143,6 +144,7 @@ impl Heap {
                 cache.write_back_all(&mut self.dirty);
             }
             table.record(&run);
+            crash::point("claim:recorded");
             self.slabs.add(layout, run.segments.start, lines);
             run.blocks(layout)
                 .for_each(|block| _ = self.slabs.put(layout, block));
@@ -171,6 +173,7 @@ impl Heap {
         }
         if returned > 0 {
             cache.write_back_all(&mut self.dirty);
+            crash::point("reclaim:marked-free");
             let total = layout.returned_bytes(core.id);
             cache.publish(total, cache.load(total).wrapping_add(returned));
         }
@@ -191,6 +194,7 @@ impl Heap {
                 .filter(|run| run.bytes(&core.layout) == block.range())
                 .ok_or(DAMAGED)?;
             table.release(first);
+            crash::point("reclaim:released");
         }
         Ok(())
     }
@@ -316,6 +320,7 @@ impl Heap {
             cache.store(block.offset, header.retired_by(myself).0);
             self.dirty.add_word(block.offset);
             self.orphans.push(block);
+            crash::point("sweep:orphan-retired");
         }
         cache.write_back_all(&mut self.dirty);
         Ok(())
@@ -365,6 +370,7 @@ fn claim_run(core: &Core, needed: usize, header: Option<BlockHeader>) -> Result<
 /// Invalidates free `segments` before this node writes them. Returns the bytes that may not be zero.
 fn take_over(core: &Core, table: &mut Segments<'_>, segments: &Range<usize>) -> Range<usize> {
     let used_before = table.raise_high_water(segments);
+    crash::point("claim:high-water");
     let used = if core.pool.header.starts_zeroed {
         &used_before
     } else {

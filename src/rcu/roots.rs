@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use super::Batch;
 use super::heap::{Block, Heap, is_large};
 use crate::cache::{Cache, LINE, Rule};
+use crate::crash;
 use crate::node::{Core, PoolLock};
 use crate::pool::{Layout, ROOT_ENTRY_BYTES, checksum};
 use crate::{Error, Result};
@@ -202,6 +203,7 @@ impl NewRoots<'_> {
         }
         for (index, entry) in (self.first_index..).zip(&self.entries) {
             entry.write(&core.cache, core.layout.root_entry(index));
+            crash::point("root:entry-written");
         }
         core.cache.publish(
             Layout::ROOT_COUNT,
@@ -315,5 +317,27 @@ impl crate::Node {
         } else {
             Err(DAMAGED)
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Backend, Cell, NodeOptions, Pool, PoolOptions};
+
+    #[test]
+    fn links_reach_the_far_end_of_a_huge_pool() {
+        let pool = Pool::anonymous(&PoolOptions::new(300 << 30)).unwrap();
+        let [writer, reader] = pool
+            .join_all(&NodeOptions::new().backend(Backend::Emulated).on_demand())
+            .unwrap();
+        let filler = writer.attach_root("filler", "bytes", 290 << 30, 0).unwrap();
+        let cell = Cell::create(&writer, "cell", 1_u64).unwrap();
+        let seen = Cell::<u64>::open(&reader, "cell").unwrap();
+        cell.set(2).unwrap();
+        reader.reader_engine().unwrap();
+        let guard = reader.bi_enter();
+        let value = seen.read(&guard).unwrap();
+        assert_eq!(*value, 2);
+        assert!(reader.core.cache.offset_of(value).unwrap() > filler.area.end);
     }
 }

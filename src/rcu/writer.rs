@@ -8,6 +8,7 @@ use super::heap::{Block, Heap};
 use super::link::RawLink;
 use crate::Result;
 use crate::cache::{Cache, Lines, Rule};
+use crate::crash;
 use crate::node::Core;
 use crate::node::log::{Entry, Log};
 use crate::node::members::Progress;
@@ -79,12 +80,15 @@ impl Writer {
         }
         self.log
             .stage(cache, layout, &self.entries, &mut self.dirty);
+        crash::point("commit:filled");
         cache.write_back_all(&mut self.dirty);
+        crash::point("commit:objects-written");
 
         // The links, and the clock, reach memory before the log says so.
         core.horizons.raise(core.id, self.clock.birth_time());
         for (place, link) in &self.changes.assigned {
             cache.store(*place, link.0);
+            crash::point("commit:link-stored");
             if cache.keeps(Rule::LinkWriteBack) {
                 self.dirty.add_word(*place);
             }
@@ -92,12 +96,14 @@ impl Writer {
         cache.store(layout.clock(core.id), self.clock.now());
         self.dirty.add_word(layout.clock(core.id));
         cache.write_back_all(&mut self.dirty);
+        crash::point("commit:links-written");
 
         // A block is marked retired only once no link in memory leads to it.
         self.retire(core, self.log.head() + self.entries.len() as u64);
         self.log
             .publish(cache, layout, &self.entries, &mut self.dirty);
         self.changes.clear();
+        crash::point("commit:logged");
         self.commits_left = self.commits_left.saturating_sub(1);
     }
 
