@@ -73,10 +73,8 @@ fn check(node: &Node, list: &Link<Item>, fresh: bool) -> u64 {
     }
     for (item, first_seen) in &items {
         // SAFETY: a reference is valid to read. Volatile makes this a second look.
-        assert_eq!(
-            unsafe { std::ptr::read_volatile(&item.body) },
-            [*first_seen; 20]
-        );
+        let body = unsafe { std::ptr::read_volatile(&item.body) };
+        assert_eq!(body, [*first_seen; 20]);
         assert_eq!(first_seen % KEYS, item.key);
     }
     items.iter().map(|(_, word)| word / KEYS).max().unwrap()
