@@ -4,6 +4,7 @@ mod encodings;
 mod formats;
 mod kronecker;
 mod large;
+mod piped;
 mod tables;
 
 use std::io::Write;
