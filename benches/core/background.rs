@@ -98,16 +98,21 @@ fn bystander() -> String {
             Cell::create(&writer, "busy", 0_u64).unwrap(),
             Cell::create(&reader, "quiet", 0_u64).unwrap(),
         );
+        let apart = crate::pool()
+            .join(0, &NodeOptions::new().on_demand())
+            .unwrap();
+        let unrelated = Cell::create(&apart, "unrelated", 0_u64).unwrap();
         let (is_flowing, is_done) = (AtomicBool::new(false), AtomicBool::new(false));
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 while !is_done.load(Ordering::Relaxed) {
-                    // It spins when idle too, so that the cores' shared resources are the same.
-                    if is_flowing.load(Ordering::Relaxed) {
-                        busy.set(1).unwrap()
+                    // The control does the same work in another pool, since cores share resources.
+                    let cell = if is_flowing.load(Ordering::Relaxed) {
+                        &busy
                     } else {
-                        std::thread::yield_now()
-                    }
+                        &unrelated
+                    };
+                    cell.set(1).unwrap();
                 }
             });
             core_affinity::set_for_current(reading_core);

@@ -12,6 +12,7 @@ mod chaos;
 mod emulated;
 mod lines;
 mod rules;
+mod stream;
 pub(crate) mod x86;
 
 use std::io;
@@ -25,6 +26,7 @@ pub(crate) use chaos::mix;
 use emulated::Emulator;
 pub(crate) use lines::{LINE, Lines, lines_of};
 pub use rules::Rule;
+pub(crate) use stream::Invalidations;
 
 pub(crate) struct Cache {
     /// Where loads and stores go: the shared mapping, or the emulator's private image of it.
@@ -202,6 +204,12 @@ impl Cache {
     pub(crate) fn invalidate_all(&self, lines: &mut Lines) {
         self.invalidate_runs(lines.merged());
         lines.clear();
+    }
+
+    /// Starts fetching a line that will be needed soon. Any line may be filled at any moment anyway.
+    #[inline]
+    pub(crate) fn prefetch(&self, offset: usize) {
+        x86::prefetch(self.base().wrapping_add(offset));
     }
 
     pub(crate) fn write_back(&self, bytes: Range<usize>) {

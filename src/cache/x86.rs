@@ -69,17 +69,43 @@ impl Instructions {
     ///
     /// As for [`Instructions::write_back`].
     pub(crate) unsafe fn invalidate(self, base: *const u8, runs: &[Range<usize>]) {
-        // The first fence keeps the flushes behind the load that called for them. The second is
-        // not an `sfence`, which would let later loads pass.
+        fence();
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.start_invalidating(base, runs) };
+        fence();
+    }
+
+    /// Issues the flushes, which complete at the next [`fence`].
+    ///
+    /// # Safety
+    ///
+    /// As for [`Instructions::write_back`].
+    #[inline]
+    pub(crate) unsafe fn start_invalidating(self, base: *const u8, runs: &[Range<usize>]) {
         // SAFETY: as in `write_back`.
         unsafe {
-            asm!("mfence", options(nostack, preserves_flags));
             if self.clflushopt {
                 each_line!("clflushopt", base, runs);
             } else {
                 each_line!("clflush", base, runs);
             }
-            asm!("mfence", options(nostack, preserves_flags));
         }
     }
+}
+
+/// Goes before invalidations, to keep them behind the load that called for them, and after them.
+/// An `sfence` would let later loads pass.
+#[inline]
+pub(crate) fn fence() {
+    // SAFETY: the instruction has no operands.
+    unsafe { asm!("mfence", options(nostack, preserves_flags)) };
+}
+
+/// Asks for the line at `address`, which need not be mapped.
+#[inline]
+pub(crate) fn prefetch(address: *const u8) {
+    // SAFETY: a prefetch never faults, and changes no value.
+    unsafe {
+        asm!("prefetcht0 [{}]", in(reg) address, options(nostack, preserves_flags, readonly))
+    };
 }

@@ -106,7 +106,8 @@ impl Pool {
         let writer = Writer::resume(&cache, &layout, id, &horizons);
         Ok(Core {
             key: NEXT_KEY.fetch_add(1, Ordering::Relaxed),
-            heap: layout.heap(),
+            heap_start: layout.heap().start,
+            heap_bytes: layout.heap().len(),
             readers: Readers::new(!(options.uses_membarrier && membarrier::is_available())),
             horizons,
             cache,

@@ -41,20 +41,28 @@ impl Entry {
         }
     }
 
-    /// Reads an entry as this node has it cached. `None` if no writer could have written it.
+    /// Reads entries as this node has them cached. `None` is one that no writer could have written.
     #[inline]
     pub(crate) fn read(
         cache: &Cache,
         layout: &Layout,
         writer: usize,
-        position: u64,
-    ) -> Option<Entry> {
-        let word = cache.load(layout.log_entry(writer, position));
+        positions: Range<u64>,
+    ) -> impl Iterator<Item = Option<Entry>> {
+        let (layout, heap) = (
+            *layout,
+            layout.heap().start / LINE..layout.heap().end / LINE,
+        );
+        positions.map(move |position| {
+            Entry::decode(cache.load(layout.log_entry(writer, position)), &heap)
+        })
+    }
+
+    #[inline]
+    fn decode(word: u64, heap: &Range<usize>) -> Option<Entry> {
         let first = (word >> 2) as usize & ((1 << LINE_BITS) - 1);
         let run = first..first + (word >> (2 + LINE_BITS)) as usize;
-        let heap = layout.heap();
-        let in_heap =
-            heap.start <= run.start * LINE && run.end * LINE <= heap.end && !run.is_empty();
+        let in_heap = heap.start <= run.start && run.end <= heap.end && !run.is_empty();
         match word & 3 {
             1 if in_heap => Some(Entry::Born(run)),
             2 if in_heap => Some(Entry::Modified(run)),

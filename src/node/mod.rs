@@ -23,7 +23,7 @@ pub(crate) mod wait;
 mod young_memo;
 
 use std::fmt;
-use std::ops::Range;
+
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -63,7 +63,8 @@ pub struct Node {
 pub(crate) struct Core {
     /// Tells this node from all others that this process has had.
     key: u64,
-    pub(crate) heap: Range<usize>,
+    pub(crate) heap_start: usize,
+    pub(crate) heap_bytes: usize,
     pub(crate) readers: readers::Readers,
     pub(crate) horizons: stamp::Horizons,
     pub(crate) cache: Cache,

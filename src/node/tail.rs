@@ -2,7 +2,7 @@
 
 use super::log::{self, Entry, MAX_POSITION};
 use super::stamp::Horizons;
-use crate::cache::{Cache, Lines, Rule};
+use crate::cache::{Cache, Invalidations, Lines, Rule};
 use crate::pool::Layout;
 
 /// What one reading of the logs calls for.
@@ -24,6 +24,31 @@ struct Cursor {
     /// What the horizon becomes once this pass has invalidated.
     next_horizon: u64,
     is_lost: bool,
+}
+
+impl Cursor {
+    fn read_entries(
+        &mut self,
+        cache: &Cache,
+        layout: &Layout,
+        writer: usize,
+        batch: &mut Invalidations<'_>,
+    ) {
+        if self.is_lost {
+            return;
+        }
+        let (keeps_born, keeps_links) =
+            (cache.keeps(Rule::BornFlush), cache.keeps(Rule::LinkFlush));
+        for entry in Entry::read(cache, layout, writer, self.seen..self.target) {
+            match entry {
+                Some(Entry::Born(run)) if keeps_born => batch.add_run(run),
+                Some(Entry::Modified(run)) if keeps_links => batch.add_run(run),
+                Some(Entry::Clock(time)) => self.next_horizon = self.next_horizon.max(time),
+                Some(_) => {}
+                None => return self.is_lost = true,
+            }
+        }
+    }
 }
 
 /// A pass calls `read_heads`, `collect`, `invalidate` and `advance`, and may stop after any of them.
@@ -72,7 +97,7 @@ impl Tail {
         }
     }
 
-    /// The second reading. If `reads_entries`, gathers the logged lines in `stale`.
+    /// The second reading. If `reads_entries`, it refreshes the new entries.
     pub(crate) fn collect(&mut self, cache: &Cache, layout: &Layout, reads_entries: bool) {
         // The entries of the first reading come in under the fence of the second.
         self.add_heads(layout);
@@ -104,39 +129,34 @@ impl Tail {
             }
         }
         cache.invalidate_all(&mut self.stale);
-        (0..layout.nodes).for_each(|writer| self.read_entries(cache, layout, writer));
     }
 
-    fn read_entries(&mut self, cache: &Cache, layout: &Layout, writer: usize) {
-        let cursor = &mut self.cursors[writer];
-        if writer == self.node || cursor.target == cursor.seen {
-            return;
-        }
-        // Reading this line once more shows whether the entries were overwritten meanwhile.
-        self.stale.add_word(layout.head(writer));
-        if cursor.is_lost {
-            return;
-        }
-        let (keeps_born, keeps_links) =
-            (cache.keeps(Rule::BornFlush), cache.keeps(Rule::LinkFlush));
-        for position in cursor.seen..cursor.target {
-            match Entry::read(cache, layout, writer, position) {
-                Some(Entry::Born(run)) if keeps_born => self.stale.add_run(run),
-                Some(Entry::Modified(run)) if keeps_links => self.stale.add_run(run),
-                Some(Entry::Clock(time)) => cursor.next_horizon = cursor.next_horizon.max(time),
-                Some(_) => {}
-                None => return cursor.is_lost = true,
-            }
-        }
-    }
-
-    /// Invalidates `stale` in one batch. If the findings call for a sweep, that must come next.
+    /// Invalidates `stale` and what the entries name, in one batch. If the findings call for a
+    /// sweep, that must come next.
     pub(crate) fn invalidate(
         &mut self,
         cache: &Cache,
         layout: &Layout,
         reads_entries: bool,
     ) -> Findings {
+        cache.invalidate_as_found(|batch| {
+            self.stale
+                .merged()
+                .iter()
+                .for_each(|run| batch.add_run(run.clone()));
+            for (writer, cursor) in self.cursors.iter_mut().enumerate() {
+                if writer != self.node && cursor.target != cursor.seen {
+                    cursor.read_entries(cache, layout, writer, batch);
+                }
+            }
+        });
+        self.stale.clear();
+        // Reading the heads once more shows whether the entries were overwritten meanwhile.
+        for (writer, cursor) in self.cursors.iter().enumerate() {
+            if writer != self.node && cursor.target != cursor.seen {
+                self.stale.add_word(layout.head(writer));
+            }
+        }
         cache.invalidate_all(&mut self.stale);
         for (writer, cursor) in self.cursors.iter_mut().enumerate() {
             if writer == self.node || cursor.target == cursor.seen {

@@ -253,7 +253,7 @@ impl<'n> Batch<'n> {
             offset,
             <T as Sealed>::VALUE_AT + header.value_bytes(),
         );
-        if header.state() != BlockState::Live || block.range().end > core.heap.end {
+        if header.state() != BlockState::Live || block.range().end > core.layout.heap().end {
             return Err(Error::Damaged {
                 part: "heap block, or an object was freed twice",
             });

@@ -43,13 +43,14 @@ pub struct Guard<'n> {
 /// Why the slow path failed. Unlike an `Error`, it needs no code to drop it.
 #[derive(Clone, Copy)]
 enum Refusal {
-    NotMember,
+    Forked,
+    Evicted,
     Damaged,
 }
 
 impl Node {
     /// Opens a read section. This flushes nothing, fences nothing, and writes nothing in the pool.
-    #[inline]
+    #[inline(always)]
     pub fn bi_enter(&self) -> Guard<'_> {
         Guard::new(&self.core)
     }
@@ -73,7 +74,7 @@ impl<'n> Guard<'n> {
     ///
     /// The object has exactly the contents that it was published with, its links aside. Fails with
     /// [`Error::WrongPool`] unless the link is in the pool, and was reached through this node.
-    #[inline]
+    #[inline(always)]
     pub fn bi_dereference<T: Object + ?Sized>(
         &self,
         link: &Link<T>,
@@ -95,31 +96,39 @@ impl<'n> Guard<'n> {
         self.follow(place, link.word.load())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn place_of<T: ?Sized>(&self, link: &Link<T>) -> Result<usize> {
-        self.core.cache.offset_of(link).ok_or(Error::WrongPool)
+        // `ok_or` would build and drop an error on the fast path.
+        match self.core.cache.offset_of(link) {
+            Some(place) => Ok(place),
+            None => Err(Error::WrongPool),
+        }
     }
 
     /// Follows `raw`, which was loaded in this section from the link at offset `place`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn follow<T: Object + ?Sized>(
         &self,
         place: usize,
         raw: RawLink,
     ) -> Result<Option<Shared<'_, T>>> {
         let core = self.core;
-        let fits = |bytes: usize| raw.offset() + T::VALUE_AT + bytes <= core.heap.end;
-        if raw.offset() < core.heap.start {
-            if raw.is_null() && !core.horizons.diverts_all_reads() {
-                return Ok(None);
+        // A null link wraps around to a distance past the heap's end.
+        let distance = raw.offset().wrapping_sub(core.heap_start);
+        let fits = |bytes: usize| T::VALUE_AT + bytes <= core.heap_bytes - distance;
+        if distance < core.heap_bytes {
+            // The heap ends on a line, so the first line of a block always fits.
+            let known_to_fit = T::BYTES.is_some_and(|bytes| T::VALUE_AT + bytes <= LINE);
+            if core.horizons.is_settled(raw.writer(), raw.0) {
+                // SAFETY: the block's header was just found to be in the heap.
+                let bytes = T::BYTES.unwrap_or_else(|| unsafe { self.header(raw) }.value_bytes());
+                if known_to_fit || fits(bytes) {
+                    // SAFETY: the object is in the heap, and settled.
+                    return Ok(Some(unsafe { self.shared(raw, bytes) }));
+                }
             }
-        } else if core.horizons.is_settled(raw.writer(), raw.0) && fits(T::BYTES.unwrap_or(0)) {
-            // SAFETY: the block's header was just found to be in the heap.
-            let bytes = T::BYTES.unwrap_or_else(|| unsafe { self.header(raw) }.value_bytes());
-            if T::BYTES.is_some() || fits(bytes) {
-                // SAFETY: the object is in the heap, and settled.
-                return Ok(Some(unsafe { self.shared(raw, bytes) }));
-            }
+        } else if raw.is_null() && !core.horizons.diverts_all_reads() {
+            return Ok(None);
         }
         match settle(core, self.slot, place, raw, T::VALUE_AT, T::BYTES) {
             Ok((RawLink::NULL, _)) => Ok(None),
@@ -163,12 +172,12 @@ impl<'n> Guard<'n> {
 }
 
 impl Refusal {
-    #[inline]
+    #[inline(always)]
     fn into_error(self, core: &Core) -> Error {
         match self {
             Refusal::Damaged => Error::Damaged { part: "link" },
-            Refusal::NotMember if core.check_process().is_err() => Error::Forked,
-            Refusal::NotMember => Error::Evicted { node: core.id },
+            Refusal::Forked => Error::Forked,
+            Refusal::Evicted => Error::Evicted { node: core.id },
         }
     }
 }
@@ -185,22 +194,25 @@ fn settle(
     known_bytes: Option<usize>,
 ) -> Result<(RawLink, usize), Refusal> {
     let cache = &core.cache;
-    core.check_member().map_err(|_| Refusal::NotMember)?;
+    core.check_member().map_err(|error| match error {
+        Error::Forked => Refusal::Forked,
+        _ => Refusal::Evicted,
+    })?;
     if let Some(accessed) = core.accessed.as_ref().filter(|_| place != NO_PLACE) {
         accessed.admit(cache, place..place + 8);
         raw = RawLink(cache.load(place));
     }
-    cache.touched(place.min(core.heap.end));
+    cache.touched(place.min(core.layout.heap().end));
     if raw.is_null() {
         return Ok((RawLink::NULL, 0));
     }
     let start = raw.offset();
     let end_of = |bytes: usize| {
         Some(start + value_at + bytes)
-            .filter(|end| *end <= core.heap.end)
+            .filter(|end| *end <= core.layout.heap().end)
             .ok_or(Refusal::Damaged)
     };
-    if start < core.heap.start || raw.writer() >= core.layout.nodes {
+    if start < core.heap_start || raw.writer() >= core.layout.nodes {
         return Err(Refusal::Damaged);
     }
 

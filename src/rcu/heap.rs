@@ -81,6 +81,8 @@ impl Heap {
                 None => self.making_room(core, needed, |heap| heap.take_or_claim(core, lines))?,
             };
             core.cache.store(offset, header.0);
+            // Readers' engines have flushed a reused block, and blocks go out in order.
+            core.cache.prefetch(offset + lines * LINE);
             offset
         };
         Ok(Block::holding(layout, offset, needed))
@@ -99,7 +101,7 @@ impl Heap {
         needed: usize,
         attempt: impl Fn(&mut Heap) -> Result<Option<usize>>,
     ) -> Result<usize> {
-        if needed <= core.heap.len() {
+        if needed <= core.heap_bytes {
             if !self.has_taken_up || self.is_sweep_due(core) {
                 self.sweep(core, false)?;
             }

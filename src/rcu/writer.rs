@@ -241,6 +241,6 @@ impl Writer {
 
 impl Core {
     pub(crate) fn awaiting_limit(&self) -> usize {
-        self.options.awaiting_limit.unwrap_or(self.heap.len() / 4)
+        self.options.awaiting_limit.unwrap_or(self.heap_bytes / 4)
     }
 }
