@@ -1,6 +1,11 @@
 //! Breaks the protocol on purpose, so that a test can show that it notices. Not a stable interface.
 
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
 pub use crate::cache::Rule;
+use crate::cache::{Cache, Lines};
 pub use crate::crash::armed::{CRASH_POINTS, crash_at};
 use crate::{Node, NodeOptions};
 
@@ -27,5 +32,40 @@ impl NodeOptions {
     pub unsafe fn omitting(mut self, rule: Rule) -> NodeOptions {
         self.omitted.push(rule);
         self
+    }
+}
+
+const POISON: u64 = 0xdead_dead_dead_dead;
+static IS_POISONING: AtomicBool = AtomicBool::new(false);
+static REUSES: AtomicU64 = AtomicU64::new(0);
+
+/// From now on, every node of this process fills a block with the returned word as soon as it
+/// takes the block for unreachable.
+pub fn poison_freed_blocks() -> u64 {
+    IS_POISONING.store(true, Relaxed);
+    POISON
+}
+
+/// The allocations that got a poisoned block since the previous call.
+pub fn take_reuses() -> u64 {
+    REUSES.swap(0, Relaxed)
+}
+
+/// The caller writes `dirty` back before anybody else can get the block.
+#[inline]
+pub(crate) fn poison(cache: &Cache, block: Range<usize>, dirty: &mut Lines) {
+    if IS_POISONING.load(Relaxed) {
+        // The first word is the block's header.
+        for word in block.clone().step_by(8).skip(1) {
+            cache.store(word, POISON);
+        }
+        dirty.add(block);
+    }
+}
+
+#[inline]
+pub(crate) fn note_allocation(cache: &Cache, block: usize) {
+    if IS_POISONING.load(Relaxed) && cache.load(block + 8) == POISON {
+        REUSES.fetch_add(1, Relaxed);
     }
 }

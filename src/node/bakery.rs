@@ -8,7 +8,7 @@ use crate::Result;
 use crate::cache::{Cache, LINE, Rule};
 use crate::pool::Layout;
 
-const TICKET_BITS: u32 = 40;
+pub(crate) const TICKET_BITS: u32 = 40;
 const IDLE: u64 = 0;
 const CHOOSING: u64 = (1 << TICKET_BITS) - 1;
 
@@ -64,7 +64,7 @@ impl Bakery<'_> {
         }
     }
 
-    fn ticket_of(&self, node: usize) -> u64 {
+    pub(crate) fn ticket_of(&self, node: usize) -> u64 {
         let word = self.cache.load(self.tickets + node * LINE);
         let ticket = word & CHOOSING;
         let is_void = ticket == IDLE

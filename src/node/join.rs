@@ -131,7 +131,7 @@ impl Pool {
         })
     }
 
-    fn cache_for(&self, id: usize, options: &NodeOptions) -> Result<Cache> {
+    pub(crate) fn cache_for(&self, id: usize, options: &NodeOptions) -> Result<Cache> {
         let cache = match options.backend {
             Backend::Hardware => Cache::hardware(self.map()?),
             Backend::Emulated => Cache::emulated(

@@ -74,7 +74,9 @@ impl Entry {
 
 /// Whether the entries from `position` on may have been overwritten, given the published `head`.
 pub(crate) fn is_lapped(layout: &Layout, position: u64, head: u64) -> bool {
-    head.wrapping_sub(position) > (layout.log_entries - lookahead(layout)) as u64
+    // Only damage puts a head behind a position.
+    head.checked_sub(position)
+        .is_none_or(|ahead| ahead > (layout.log_entries - lookahead(layout)) as u64)
 }
 
 fn lookahead(layout: &Layout) -> usize {

@@ -34,6 +34,8 @@ use crate::rcu::{KnownRoots, Writer};
 use crate::{Error, Pool, Result};
 pub use counters::Counters;
 pub use engine::{Hook, Stale};
+#[cfg(feature = "cli")]
+pub(crate) use eviction::Coroner;
 pub(crate) use exclusive::{Exclusive, ExclusiveGuard};
 pub use join::emulate;
 use members::{Member, State};

@@ -48,10 +48,11 @@ pub(super) fn at(path: &Path, options: &PoolOptions) -> Result<(Backing, Header)
     }
 }
 
-/// Whether a failed creator or a remover unlinked the file after it was opened here.
-fn is_replaced(backing: &Backing) -> Result<bool> {
-    let inode = backing.metadata()?.ino();
-    Ok(!std::fs::metadata(&backing.path).is_ok_and(|now| now.ino() == inode))
+/// Whether the file was unlinked or renamed after it was opened here.
+pub(super) fn is_replaced(backing: &Backing) -> Result<bool> {
+    let identity = |file: std::fs::Metadata| (file.dev(), file.ino());
+    let opened = identity(backing.metadata()?);
+    Ok(!std::fs::metadata(&backing.path).is_ok_and(|now| identity(now) == opened))
 }
 
 pub(super) fn anonymous(options: &PoolOptions) -> Result<(Backing, Header)> {

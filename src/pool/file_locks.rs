@@ -3,7 +3,6 @@
 //! They are open-file-description locks, so two in one process conflict as two in different
 //! processes do, and closing another descriptor of the file does not release them.
 
-use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
@@ -11,6 +10,7 @@ use std::path::PathBuf;
 
 use super::backing::Backing;
 use super::header::checksum;
+use super::uninherited::Uninherited;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy)]
@@ -24,14 +24,14 @@ pub(crate) enum FileLock {
 }
 
 pub(crate) struct FileLocks {
-    file: File,
+    file: Uninherited,
     path: PathBuf,
 }
 
 impl FileLocks {
     pub(crate) fn new(backing: &Backing) -> Result<FileLocks> {
         Ok(FileLocks {
-            file: backing.reopen()?,
+            file: Uninherited::open(|| backing.reopen())?,
             path: backing.path.clone(),
         })
     }

@@ -7,6 +7,7 @@ mod header;
 mod layout;
 mod options;
 mod segments;
+mod uninherited;
 
 use std::fmt;
 use std::path::Path;
@@ -19,8 +20,10 @@ use crate::{Error, Result};
 use backing::{Backing, Kind};
 pub(crate) use file_locks::{FileLock, FileLocks, Held};
 use header::Contents;
+#[cfg(feature = "cli")]
+pub(crate) use header::FORMAT_VERSION;
 pub(crate) use header::{Header, checksum};
-use layout::PAGE;
+pub(crate) use layout::PAGE;
 pub(crate) use layout::{Layout, MAX_NODES, ROOT_ENTRY_BYTES};
 pub use options::PoolOptions;
 pub(crate) use segments::{Purpose, Run, Segments};
@@ -116,7 +119,9 @@ impl Pool {
     /// the locks that keep joiners out.
     pub(crate) fn destroy(&self) -> Result<()> {
         let cache = Cache::hardware(self.backing.map(PAGE)?);
-        if !matches!(self.backing.kind, Kind::Device { .. }) {
+        // The path may name another file by now.
+        if !matches!(self.backing.kind, Kind::Device { .. }) && !create::is_replaced(&self.backing)?
+        {
             std::fs::remove_file(self.path()).map_err(Error::io("remove", self.path()))?;
         }
         Header::erase(&cache);

@@ -85,6 +85,8 @@ impl Heap {
             core.cache.prefetch(offset + lines * LINE);
             offset
         };
+        #[cfg(feature = "faults")]
+        crate::faults::note_allocation(&core.cache, offset);
         Ok(Block::holding(layout, offset, needed))
     }
 
@@ -133,6 +135,11 @@ impl Heap {
                 break;
             };
             next = segments.end;
+            if self.slabs.owns(segments.start) {
+                return Err(Error::Damaged {
+                    part: "segment table",
+                });
+            }
             let run = Run {
                 segments,
                 purpose: Purpose::Slab { lines },
@@ -163,6 +170,8 @@ impl Heap {
         let Core { cache, layout, .. } = core;
         let (mut returned, mut is_damaged) = (0, false);
         for block in blocks {
+            #[cfg(feature = "faults")]
+            crate::faults::poison(cache, block.range(), &mut self.dirty);
             if is_large(layout, block.bytes) {
                 self.unreleased.push(block);
             } else if self.slabs.owns(layout.segment_of(block.offset)) {
@@ -173,8 +182,8 @@ impl Heap {
                 returned += block.bytes as u64;
             }
         }
+        cache.write_back_all(&mut self.dirty);
         if returned > 0 {
-            cache.write_back_all(&mut self.dirty);
             crash::point("reclaim:marked-free");
             let total = layout.returned_bytes(core.id);
             cache.publish(total, cache.load(total).wrapping_add(returned));

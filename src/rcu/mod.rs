@@ -5,11 +5,11 @@ pub(crate) mod block;
 mod changes;
 mod guard;
 mod heap;
-mod link;
+pub(crate) mod link;
 mod quiescence;
 mod root;
 mod roots;
-mod slabs;
+pub(crate) mod slabs;
 mod usage;
 mod writer;
 
