@@ -28,6 +28,9 @@ pub use collections::*;
 pub use error::{Error, Result};
 pub use node::{Backend, Counters, Hook, Invalidation, Node, NodeOptions, Stale, emulate};
 pub use plain::Plain;
+#[cfg(feature = "rmc")]
+#[doc(hidden)]
+pub use pool::numa;
 pub use pool::{Pool, PoolOptions};
 pub use rcu::{Batch, Guard, HeapUsage, Link, LogicalTime, Object, Root, Shared, Tracking};
 pub use sync::*;

@@ -5,6 +5,8 @@ mod create;
 mod file_locks;
 mod header;
 mod layout;
+#[cfg(feature = "rmc")]
+pub mod numa;
 mod options;
 mod segments;
 mod uninherited;
