@@ -34,6 +34,16 @@ pub enum Rule {
     DataInvalidate,
     /// Arrays, channels and locks write back the data that they carry.
     DataWriteBack,
+    /// A donor flushes the zeros that it wrote before it lends the memory.
+    Scrub,
+    /// A borrower invalidates memory that it is lent.
+    BorrowInvalidate,
+    /// A borrower flushes memory before it gives it back.
+    ReturnFlush,
+    /// An owner writes a region back when it freezes it.
+    FreezeFlush,
+    /// A reader invalidates a frozen region when it opens it.
+    ViewInvalidate,
 }
 
 impl Rule {

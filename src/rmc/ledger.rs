@@ -1,0 +1,210 @@
+//! A donor's books. Each byte is free, lent to one borrower, or draining; or it was withdrawn.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::HUGE_PAGE;
+
+/// One run of a controller: a node that starts again is another borrower.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Party {
+    pub(super) node: usize,
+    pub(super) session: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Lease {
+    end: usize,
+    borrower: Party,
+    request: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    /// Start to end, with neighbours merged.
+    free: BTreeMap<usize, usize>,
+    lent: BTreeMap<usize, Lease>,
+    /// No longer lent, but perhaps still mapped by a reader, a child or an evicted node.
+    draining: Vec<Range<usize>>,
+}
+
+impl Ledger {
+    pub(super) fn new(memory: Range<usize>) -> Ledger {
+        let mut ledger = Ledger::default();
+        ledger.add_free(memory);
+        ledger
+    }
+
+    pub(super) fn free_bytes(&self) -> usize {
+        self.free.iter().map(|(start, end)| end - start).sum()
+    }
+
+    pub(super) fn draining_bytes(&self) -> usize {
+        self.draining.iter().map(Range::len).sum()
+    }
+
+    pub(super) fn borrowers(&self) -> BTreeMap<Party, usize> {
+        let mut totals = BTreeMap::new();
+        for (start, lease) in &self.lent {
+            *totals.entry(lease.borrower).or_default() += lease.end - start;
+        }
+        totals
+    }
+
+    /// Lends one run of `bytes`, or else the longest there is. A long run starts, if it can, as far
+    /// into a huge page as `address`, where the borrower will map it.
+    pub(super) fn lend(
+        &mut self,
+        borrower: Party,
+        request: u64,
+        bytes: usize,
+        address: usize,
+    ) -> Option<Range<usize>> {
+        let runs = || self.free.iter().map(|(&start, &end)| start..end);
+        let lined_up =
+            |run: Range<usize>| run.start + address.wrapping_sub(run.start) % HUGE_PAGE..run.end;
+        let run = (runs()
+            .map(lined_up)
+            .find(|run| bytes >= HUGE_PAGE && run.len() >= bytes))
+        .or_else(|| runs().find(|run| run.len() >= bytes))
+        .or_else(|| runs().max_by_key(Range::len))?;
+        let run = run.start..run.start + run.len().min(bytes);
+        self.remove_free(&run);
+        self.lent.insert(
+            run.start,
+            Lease {
+                end: run.end,
+                borrower,
+                request,
+            },
+        );
+        Some(run)
+    }
+
+    /// Takes back a run within one of `borrower`'s leases. Returns false if it is not one.
+    pub(super) fn take_back(&mut self, borrower: Party, run: Range<usize>) -> bool {
+        let Some((&start, &lease)) = self.lent.range(..=run.start).next_back() else {
+            return false;
+        };
+        if lease.borrower != borrower || run.is_empty() || run.end > lease.end {
+            return false;
+        }
+        self.lent.remove(&start);
+        for rest in [start..run.start, run.end..lease.end]
+            .into_iter()
+            .filter(|rest| !rest.is_empty())
+        {
+            self.lent.insert(
+                rest.start,
+                Lease {
+                    end: rest.end,
+                    ..lease
+                },
+            );
+        }
+        self.draining.push(run);
+        true
+    }
+
+    /// Takes back what `borrower` was lent: for one request, or all of it.
+    pub(super) fn revoke(&mut self, borrower: Party, request: Option<u64>) {
+        self.lent.retain(|&start, lease| {
+            let revoked = lease.borrower == borrower
+                && request.is_none_or(|request| request == lease.request);
+            self.draining.extend(revoked.then_some(start..lease.end));
+            !revoked
+        });
+    }
+
+    /// Frees the draining runs that nobody maps. Returns whether there were any.
+    pub(super) fn drain(&mut self, is_mapped: impl Fn(&Range<usize>) -> bool) -> bool {
+        let drained: Vec<_> = self
+            .draining
+            .extract_if(.., |run| !is_mapped(run))
+            .collect();
+        drained.iter().for_each(|run| self.add_free(run.clone()));
+        !drained.is_empty()
+    }
+
+    /// Removes up to `bytes` of free memory for good, from the top down.
+    pub(super) fn withdraw(&mut self, mut bytes: usize) -> Vec<Range<usize>> {
+        let mut runs = Vec::new();
+        while let Some((&start, &end)) = self.free.last_key_value().filter(|_| bytes > 0) {
+            let run = end - bytes.min(end - start)..end;
+            bytes -= run.len();
+            self.remove_free(&run);
+            runs.push(run);
+        }
+        runs
+    }
+
+    fn add_free(&mut self, run: Range<usize>) {
+        if !run.is_empty() {
+            let end = self.free.remove(&run.end).unwrap_or(run.end);
+            let before = self
+                .free
+                .range(..run.start)
+                .next_back()
+                .filter(|(_, end)| **end == run.start);
+            self.free
+                .insert(before.map_or(run.start, |(&start, _)| start), end);
+        }
+    }
+
+    fn remove_free(&mut self, run: &Range<usize>) {
+        let (&start, &end) = self
+            .free
+            .range(..=run.start)
+            .next_back()
+            .expect("the run is free");
+        self.free.remove(&start);
+        self.add_free(start..run.start);
+        self.add_free(run.end..end);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rmc::GRAIN;
+
+    const A: Party = Party {
+        node: 1,
+        session: 1,
+    };
+    const RESTARTED_A: Party = Party {
+        node: 1,
+        session: 2,
+    };
+
+    #[test]
+    fn only_the_borrower_returns_a_run_and_only_once() {
+        let mut ledger = Ledger::new(0..8 * GRAIN);
+        assert_eq!(ledger.lend(A, 1, 4 * GRAIN, 0), Some(0..4 * GRAIN));
+        assert!(!ledger.take_back(RESTARTED_A, 0..GRAIN));
+        assert!(!ledger.take_back(A, 3 * GRAIN..5 * GRAIN));
+        assert!(ledger.take_back(A, GRAIN..2 * GRAIN));
+        assert!(!ledger.take_back(A, GRAIN..2 * GRAIN));
+        assert!(!ledger.drain(|_| true));
+        assert_eq!(
+            (ledger.free_bytes(), ledger.draining_bytes()),
+            (4 * GRAIN, GRAIN)
+        );
+        ledger.revoke(A, Some(2));
+        assert_eq!(ledger.borrowers()[&A], 3 * GRAIN);
+        ledger.revoke(A, Some(1));
+        ledger.drain(|_| false);
+        assert_eq!(ledger.lend(A, 3, 9 * GRAIN, 0), Some(0..8 * GRAIN));
+    }
+
+    #[test]
+    fn long_runs_line_up_with_huge_pages() {
+        let mut ledger = Ledger::new(0..4 * HUGE_PAGE);
+        ledger.lend(A, 1, GRAIN, 0);
+        assert_eq!(
+            ledger.lend(A, 2, HUGE_PAGE, 7 * HUGE_PAGE),
+            Some(HUGE_PAGE..2 * HUGE_PAGE)
+        );
+        assert_eq!(ledger.lend(A, 3, GRAIN, 0), Some(GRAIN..2 * GRAIN));
+    }
+}

@@ -1,0 +1,121 @@
+//! The choices for a controller and for a region.
+
+use std::time::Duration;
+
+use super::{AddressMap, Placement, Topology, whole_grains};
+
+/// How to [start](super::Controller::start) a controller.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[must_use]
+pub struct ControllerOptions {
+    pub(super) private: usize,
+    pub(super) donated: usize,
+    pub(super) numa_node: Option<u32>,
+    pub(super) topology: Topology,
+    pub(super) address_map: AddressMap,
+    pub(super) timeout: Duration,
+}
+
+impl ControllerOptions {
+    /// A node with no memory of its own, which only borrows.
+    pub fn new() -> ControllerOptions {
+        ControllerOptions {
+            private: 0,
+            donated: 0,
+            numa_node: None,
+            topology: Topology::default(),
+            address_map: AddressMap::default(),
+            timeout: Duration::from_secs(30),
+        }
+    }
+
+    /// Keeps `bytes` for this node's own [`LocalFirst`](Placement::LocalFirst) regions.
+    pub fn private(mut self, bytes: usize) -> ControllerOptions {
+        self.private = whole_grains(bytes);
+        self
+    }
+
+    /// Offers `bytes` to other nodes. They follow the private memory in this node's addresses.
+    pub fn donate(mut self, bytes: usize) -> ControllerOptions {
+        self.donated = whole_grains(bytes);
+        self
+    }
+
+    /// The NUMA node that holds this node's memory, and from which its distances count. Unless
+    /// set, that of the CPU that starts the controller.
+    pub fn numa_node(mut self, node: u32) -> ControllerOptions {
+        self.numa_node = Some(node);
+        self
+    }
+
+    /// What "nearest" means to this node: the host's NUMA distances unless set.
+    pub fn topology(mut self, topology: Topology) -> ControllerOptions {
+        self.topology = topology;
+        self
+    }
+
+    /// The layout of addresses, on which all nodes must agree. The default allows 16 GiB a node.
+    pub fn address_map(mut self, map: AddressMap) -> ControllerOptions {
+        self.address_map = map;
+        self
+    }
+
+    /// How long to wait for a node's answer before passing it over. 30 seconds unless set.
+    pub fn timeout(mut self, timeout: Duration) -> ControllerOptions {
+        self.timeout = timeout;
+        self
+    }
+}
+
+impl Default for ControllerOptions {
+    fn default() -> ControllerOptions {
+        ControllerOptions::new()
+    }
+}
+
+/// How to make a [`Region`](super::Region).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[must_use]
+pub struct RegionOptions {
+    pub(super) size: usize,
+    pub(super) limit: usize,
+    pub(super) placement: Placement,
+}
+
+impl RegionOptions {
+    /// A region that starts empty and grows as it is used, local memory first.
+    pub fn new() -> RegionOptions {
+        RegionOptions {
+            size: 0,
+            limit: 256 << 30,
+            placement: Placement::default(),
+        }
+    }
+
+    /// Reserves `bytes` at the start.
+    pub fn size(mut self, bytes: usize) -> RegionOptions {
+        self.size = whole_grains(bytes);
+        self
+    }
+
+    /// The most that the region may hold: 256 GiB unless set, and at most 16 TiB. It takes twice
+    /// this, and another GiB, of the process's 128 TiB of addresses.
+    pub fn limit(mut self, bytes: usize) -> RegionOptions {
+        self.limit = whole_grains(bytes);
+        self
+    }
+
+    /// Chooses where the memory comes from.
+    pub fn placement(mut self, placement: Placement) -> RegionOptions {
+        self.placement = placement;
+        self
+    }
+}
+
+impl Default for RegionOptions {
+    fn default() -> RegionOptions {
+        RegionOptions::new()
+    }
+}
