@@ -1,0 +1,123 @@
+//! `bi rmc status`: who lends what to whom.
+
+use std::env;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use bounded_incoherence::Pool;
+use bounded_incoherence::rmc::{self, NodeStatus};
+use serde_json::json;
+
+use crate::size::show;
+
+/// Shows who has memory free, and who lends what to whom.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The pool [default: that of the `bi rmc run` that this runs under].
+    #[arg(long, value_name = "PATH")]
+    pool: Option<PathBuf>,
+    /// The same as --pool.
+    #[arg(value_name = "POOL", conflicts_with = "pool")]
+    path: Option<PathBuf>,
+    /// Prints JSON, with sizes in bytes.
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let path = args
+        .pool
+        .or(args.path)
+        .or_else(|| env::var_os(super::POOL_VARIABLE).map(PathBuf::from));
+    let path = path.context("name a pool with --pool PATH, or run this under `bi rmc run`")?;
+    let nodes = rmc::status(&Pool::open(path)?)?;
+    let out = &mut io::stdout().lock();
+    if args.json {
+        writeln!(
+            out,
+            "{:#}",
+            json!({ "nodes": nodes.iter().map(to_json).collect::<Vec<_>>() })
+        )?;
+    } else if nodes.is_empty() {
+        writeln!(
+            out,
+            "No node lends or borrows. Start a donor with `bi rmc donate`."
+        )?;
+    } else {
+        print_tables(out, &nodes)?;
+    }
+    Ok(())
+}
+
+fn to_json(node: &NodeStatus) -> serde_json::Value {
+    let lent = node
+        .lent
+        .iter()
+        .map(|(borrower, bytes)| json!({ "borrower": borrower, "bytes": bytes }));
+    json!({
+        "node": node.node,
+        "process": node.process,
+        "numa_node": node.numa_node,
+        "private": node.private,
+        "private_free": node.private_free,
+        "donated": node.donated,
+        "free": node.free,
+        "draining": node.draining,
+        "locked": node.locked,
+        "lent": lent.collect::<Vec<_>>(),
+    })
+}
+
+fn print_tables(out: &mut impl Write, nodes: &[NodeStatus]) -> io::Result<()> {
+    let loans = || {
+        nodes.iter().flat_map(|donor| {
+            donor
+                .lent
+                .iter()
+                .map(|&(to, bytes)| (donor.node, to, bytes))
+        })
+    };
+    let headings = [
+        "private", "donated", "free", "lent", "draining", "locked", "borrowed",
+    ];
+    writeln!(
+        out,
+        "node  process  numa{}",
+        headings.map(|heading| format!("{heading:>11}")).concat()
+    )?;
+    for node in nodes {
+        let lent = node.lent.iter().map(|(_, bytes)| bytes).sum();
+        let borrowed = loans()
+            .filter(|(_, to, _)| *to == node.node)
+            .map(|(.., bytes)| bytes)
+            .sum();
+        let sizes = [
+            node.private,
+            node.donated,
+            node.free,
+            lent,
+            node.draining,
+            node.locked,
+            borrowed,
+        ];
+        let sizes = sizes.map(|bytes| format!("{:>11}", show(bytes))).concat();
+        writeln!(
+            out,
+            "{:>4} {:>8} {:>5}{sizes}",
+            node.node, node.process, node.numa_node
+        )?;
+    }
+    writeln!(
+        out,
+        "{}",
+        if loans().next().is_none() {
+            "\nNothing is lent."
+        } else {
+            ""
+        }
+    )?;
+    loans().try_for_each(|(from, to, bytes)| {
+        writeln!(out, "node {from} lends {} to node {to}", show(bytes))
+    })
+}
