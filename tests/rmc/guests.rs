@@ -1,0 +1,353 @@
+//! Programs that check the interposer from inside, under `bi rmc run` with two donors of 64 MiB.
+
+use std::hint::black_box;
+use std::io::{self, Read, Write};
+use std::ptr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc;
+use std::thread;
+
+use libc::c_void;
+
+use crate::support::*;
+
+unsafe extern "C" {
+    fn valloc(size: usize) -> *mut c_void;
+    fn pvalloc(size: usize) -> *mut c_void;
+}
+
+/// Runs the calling test again under `bi rmc run`, unless this is that run.
+fn is_inside() -> bool {
+    let is_inside = std::env::var_os("BI_RMC_BROKER").is_some();
+    if !is_inside {
+        let mut run = bi_rmc(&["run", "--donors", "2", "--donate", "64M", "--"]);
+        run.arg(std::env::current_exe().unwrap()).args([
+            "--nocapture",
+            "--exact",
+            thread::current().name().unwrap(),
+        ]);
+        assert!(output_of(&mut run).contains("1 passed"));
+    }
+    is_inside
+}
+
+/// The permissions of the mapping that holds `pointer`, if that is a donor's memory.
+fn borrowed_mapping<T>(pointer: *const T) -> Option<String> {
+    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+    maps.lines()
+        .filter(|line| line.contains("memfd:bi-rmc-"))
+        .find_map(|line| {
+            let mut fields = line
+                .split(['-', ' '])
+                .map(|field| usize::from_str_radix(field, 16));
+            let range = fields.next()?.ok()?..fields.next()?.ok()?;
+            range
+                .contains(&pointer.addr())
+                .then(|| line.split(' ').nth(1).unwrap().to_owned())
+        })
+}
+
+fn is_borrowed<T>(pointer: *const T) -> bool {
+    borrowed_mapping(pointer).is_some_and(|permissions| permissions == "rw-s")
+}
+
+fn fails_with(errno: i32, allocate: impl FnOnce() -> *mut c_void) -> bool {
+    // SAFETY: the location is this thread's own.
+    unsafe { *libc::__errno_location() = 0 };
+    black_box(allocate()).is_null() && io::Error::last_os_error().raw_os_error() == Some(errno)
+}
+
+/// Whether this process's child may trace it, which sandboxes forbid.
+fn can_be_traced() -> bool {
+    // SAFETY: these calls take no addresses.
+    unsafe {
+        libc::prctl(libc::PR_SET_PTRACER, libc::getpid() as libc::c_ulong);
+        forked(
+            || libc::ptrace(libc::PTRACE_SEIZE, libc::getppid(), 0_usize, 0_usize) == 0,
+            || (),
+        ) == 0
+    }
+}
+
+#[test]
+fn every_function_of_the_family_gives_borrowed_memory() {
+    if !is_inside() {
+        return;
+    }
+    // SAFETY: each block is used within its size, and freed once.
+    unsafe {
+        for size in [0, 1, 24, 25, 1000, 1033, 70_000, 33 * MIB] {
+            let mut aligned = ptr::null_mut();
+            let makers: [(usize, &mut dyn FnMut() -> *mut c_void); 9] = [
+                (16, &mut || libc::malloc(size)),
+                (16, &mut || libc::calloc(size, 1)),
+                (16, &mut || libc::realloc(ptr::null_mut(), size)),
+                (16, &mut || libc::reallocarray(ptr::null_mut(), 1, size)),
+                (64, &mut || libc::aligned_alloc(64, size)),
+                (256, &mut || libc::memalign(200, size)),
+                (4096, &mut || valloc(size)),
+                (4096, &mut || pvalloc(size)),
+                (MIB, &mut || {
+                    assert_eq!(libc::posix_memalign(&mut aligned, MIB, size), 0);
+                    aligned
+                }),
+            ];
+            for (which, (align, make)) in makers.into_iter().enumerate() {
+                let block = black_box(make());
+                assert!(
+                    is_borrowed(block) && block.addr().is_multiple_of(align),
+                    "{which} of {size}"
+                );
+                let bytes = std::slice::from_raw_parts_mut(
+                    block.cast::<u8>(),
+                    libc::malloc_usable_size(block),
+                );
+                assert!(
+                    bytes.len() >= size
+                        && (which != 1 || bytes[..size].iter().step_by(7).all(|byte| *byte == 0))
+                );
+                black_box(bytes).fill(0xff);
+                libc::free(block);
+            }
+        }
+        let huge = black_box(usize::MAX);
+        assert!(
+            fails_with(libc::ENOMEM, || libc::malloc(huge))
+                && fails_with(libc::ENOMEM, || libc::malloc(huge / 2 - 99))
+        );
+        assert!(
+            fails_with(libc::ENOMEM, || libc::calloc(huge / 2, 3))
+                && fails_with(libc::ENOMEM, || pvalloc(huge))
+        );
+        assert!(fails_with(libc::ENOMEM, || libc::reallocarray(
+            ptr::null_mut(),
+            huge / 2,
+            3
+        )));
+        assert!(fails_with(libc::ENOMEM, || libc::memalign(1 << 62, 8)));
+        assert!(fails_with(libc::EINVAL, || libc::aligned_alloc(
+            black_box(24),
+            48
+        )));
+        assert_eq!(
+            [4, 24].map(|align| libc::posix_memalign(&mut ptr::null_mut(), black_box(align), 8)),
+            [libc::EINVAL; 2]
+        );
+        assert_eq!(libc::malloc_usable_size(ptr::null_mut()), 0);
+    }
+}
+
+#[test]
+fn realloc_keeps_contents_across_sizes() {
+    if !is_inside() {
+        return;
+    }
+    let mut bytes = vec![0_u8];
+    for len in [20, 900, 5000, MIB, 33 * MIB, 70 * MIB, 40 * MIB, MIB, 10] {
+        let kept = bytes.len().min(len);
+        bytes.reserve_exact(len - kept);
+        bytes.resize(len, 0);
+        bytes.shrink_to_fit();
+        assert!(
+            is_borrowed(&raw const bytes[len - 1])
+                && (0..kept).step_by(997).all(|at| bytes[at] == at as u8)
+        );
+        (0..len).step_by(997).for_each(|at| bytes[at] = at as u8);
+    }
+}
+
+#[test]
+fn exhaustion_is_enomem_and_passes() {
+    if !is_inside() {
+        return;
+    }
+    let mut kept = vec![7_u8; 1000];
+    // SAFETY: malloc has no preconditions.
+    assert!(fails_with(libc::ENOMEM, || unsafe {
+        libc::malloc(129 * MIB)
+    }));
+    assert!(kept.try_reserve(129 * MIB).is_err() && kept == [7; 1000]);
+    // What one arena frees serves another, and then a large block.
+    let fill = || {
+        let blocks = std::iter::repeat_with(Vec::<u8>::new)
+            .map_while(|mut block| block.try_reserve(MIB).ok().map(|()| block));
+        let mut held = Vec::with_capacity(200);
+        held.extend(blocks.take(200));
+        held.len()
+    };
+    let counts = [fill(), thread::spawn(fill).join().unwrap()];
+    assert!(
+        counts.iter().all(|count| (110..128).contains(count)),
+        "{counts:?}"
+    );
+    assert!(Vec::<u8>::new().try_reserve(110 * MIB).is_ok());
+}
+
+#[test]
+fn threads_free_each_others_blocks() {
+    if !is_inside() {
+        return;
+    }
+    let (sender, receiver) = mpsc::sync_channel::<Vec<u8>>(64);
+    thread::scope(|scope| {
+        for seed in 0..24 {
+            let (sender, mut random) = (sender.clone(), fastrand::Rng::with_seed(seed));
+            scope.spawn(move || {
+                let mut own = vec![Vec::new(); 50];
+                for _ in 0..3000 {
+                    let len = random.usize(..1 << random.clone().u8(..14));
+                    let old = std::mem::replace(&mut own[random.usize(..50)], vec![len as u8; len]);
+                    assert!(old.iter().all(|byte| *byte == old.len() as u8));
+                    if random.u8(..8) == 0 {
+                        sender.send(old).unwrap();
+                    }
+                }
+            });
+        }
+        drop(sender);
+        assert!(
+            receiver
+                .iter()
+                .all(|block| block.iter().all(|byte| *byte == block.len() as u8))
+        );
+    });
+}
+
+#[test]
+fn parent_and_child_have_separate_heaps() {
+    if !is_inside() {
+        return;
+    }
+    let mut blocks = [vec![1_u8; 100], vec![1; MIB], vec![1; 33 * MIB]];
+    let all_are = |blocks: &[Vec<u8>], value| {
+        blocks.iter().all(|block| {
+            black_box(block)
+                .iter()
+                .step_by(61)
+                .all(|byte| *byte == value)
+        })
+    };
+    let (mut reader, mut writer) = io::pipe().unwrap();
+    let blocks = std::cell::RefCell::new(&mut blocks);
+    let set_all = |value| {
+        blocks
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|block| block.fill(value))
+    };
+    let child = || {
+        reader.read_exact(&mut [0]).unwrap();
+        let kept_its_own = all_are(*blocks.borrow(), 1);
+        set_all(3);
+        let grandchild =
+            || all_are(*blocks.borrow(), 3) && is_borrowed(blocks.borrow()[2].as_ptr());
+        kept_its_own && is_borrowed(blocks.borrow()[0].as_ptr()) && forked(grandchild, || ()) == 0
+    };
+    let parent = || {
+        set_all(2);
+        writer.write_all(&[0]).unwrap();
+    };
+    assert_eq!(forked(child, parent), 0);
+    assert!(all_are(*blocks.borrow(), 2));
+}
+
+#[test]
+fn a_fork_is_a_snapshot_and_loses_no_write() {
+    if !is_inside() {
+        return;
+    }
+    let can_pause = can_be_traced();
+    // Far apart, so that a copy that is not of one instant would catch them at different counts.
+    let counters: Vec<AtomicU64> = (0..MIB / 2).map(|_| AtomicU64::new(0)).collect();
+    let (first, last, stop) = (
+        &counters[0],
+        &counters[counters.len() - 1],
+        AtomicBool::new(false),
+    );
+    thread::scope(|scope| {
+        let counting = scope.spawn(|| {
+            let rounds = std::iter::repeat_with(|| {
+                [first, last].map(|counter| counter.fetch_add(1, SeqCst))
+            });
+            rounds.take_while(|_| !stop.load(SeqCst)).count() as u64 + 1
+        });
+        // Threads that come and go, allocate, and have the kernel write to the heap.
+        scope.spawn(|| {
+            while !stop.load(SeqCst) {
+                let read = || std::fs::read("/proc/self/cmdline").unwrap();
+                assert_eq!(thread::spawn(read).join().unwrap(), read());
+            }
+        });
+        let child = || {
+            let is_one_instant = first.load(SeqCst).wrapping_sub(last.swap(1 << 60, SeqCst)) <= 1;
+            is_one_instant && is_borrowed(black_box(vec![0_u8; 5000]).as_ptr())
+        };
+        let statuses = [(); 12].map(|()| forked(child, || ()));
+        stop.store(true, SeqCst);
+        assert_eq!(statuses, [0; 12]);
+        let rounds = counting.join().unwrap();
+        assert_eq!(
+            [first, last].map(|counter| counter.load(SeqCst)),
+            [rounds; 2],
+            "a write was lost"
+        );
+    });
+    assert!(is_borrowed(first) || !can_pause);
+}
+
+#[test]
+fn a_fork_with_no_room_for_the_copy_fails() {
+    if !is_inside() {
+        return;
+    }
+    let large = black_box(vec![1_u8; 80 * MIB]);
+    // SAFETY: no child results.
+    let (pid, error) = (unsafe { libc::fork() }, io::Error::last_os_error());
+    assert_eq!(
+        (pid, error.raw_os_error(), large[MIB]),
+        (-1, Some(libc::ENOMEM), 1)
+    );
+    // Spawning copies nothing.
+    assert_eq!(
+        output_of(std::process::Command::new("echo").arg("spawned")),
+        "spawned\n"
+    );
+    drop(large);
+    assert_eq!(forked(|| true, || ()), 0);
+}
+
+#[test]
+fn a_raw_fork_cannot_write_to_the_parent() {
+    if !is_inside() {
+        return;
+    }
+    let mut byte = black_box(Box::new(1_u8));
+    // SAFETY: the child only writes the byte, which faults, or else exits.
+    unsafe {
+        libc::setrlimit(
+            libc::RLIMIT_CORE,
+            &libc::rlimit {
+                rlim_cur: 0,
+                rlim_max: 0,
+            },
+        );
+        let pid = libc::syscall(libc::SYS_fork) as libc::pid_t;
+        if pid == 0 {
+            (&raw mut *byte).write_volatile(2);
+            libc::_exit(0);
+        }
+        libc::waitpid(pid, ptr::null_mut(), 0);
+    }
+    assert_eq!(*black_box(byte), 1);
+}
+
+#[test]
+fn the_heap_needs_no_descriptor() {
+    if !is_inside() {
+        return;
+    }
+    // SAFETY: nothing in this process uses a descriptor past the standard three.
+    (3..1024).for_each(|fd| _ = unsafe { libc::close(fd) });
+    assert!(is_borrowed(black_box(vec![1_u8; 40 * MIB]).as_ptr()));
+    assert_eq!(forked(|| true, || ()), 0);
+}

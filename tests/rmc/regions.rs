@@ -1,0 +1,311 @@
+//! Addresses, placement, and a region as an allocator.
+
+use std::alloc::Layout;
+use std::hash::RandomState;
+
+use bounded_incoherence::rmc::allocator_api2::alloc::Allocator;
+use bounded_incoherence::rmc::allocator_api2::boxed::Box;
+use bounded_incoherence::rmc::allocator_api2::vec::Vec as RegionVec;
+use bounded_incoherence::rmc::{
+    Address, AddressMap, Controller, ControllerOptions, CostModel, Error, GRAIN, Placement, Region,
+    RegionOptions, Topology,
+};
+
+use crate::support::*;
+
+fn donors_of(region: &Region) -> Vec<usize> {
+    region.extents().iter().map(|extent| extent.donor).collect()
+}
+
+#[test]
+fn the_papers_reservation_gets_the_papers_address() {
+    let cluster = Cluster::hardware();
+    let _donor = cluster.start(
+        3,
+        ControllerOptions::new()
+            .private(0x4100_0000)
+            .donate(4 * MIB),
+    );
+    let extent = region_of(&cluster.borrower(1), 2 * MIB).extents()[0];
+    assert_eq!(
+        (extent.donor, extent.address),
+        (3, Address(0x000c_4100_0000))
+    );
+    assert_eq!(extent.address.to_string(), "0x000c41000000");
+}
+
+#[test]
+fn addresses_have_fourteen_bits_of_prefix() {
+    let map = AddressMap::default();
+    assert_eq!(map.address(0, 0x4100_0000).unwrap(), Address(0x4100_0000));
+    assert_eq!(
+        map.address(16383, (16 << 30) - 1).unwrap(),
+        Address((1 << 48) - 1)
+    );
+    assert!(map.address(16384, 0).is_err() && map.address(1, 16 << 30).is_err());
+    assert_eq!(
+        AddressMap::for_node_size(17 << 30)
+            .unwrap()
+            .address(1, 0)
+            .unwrap(),
+        Address(32 << 30)
+    );
+    assert!(AddressMap::for_node_size((1 << 50) + 1).is_err());
+}
+
+#[test]
+fn the_model_follows_the_papers_equations() {
+    let mut model = CostModel::default();
+    assert_eq!(
+        [1, 2, 6].map(|hops| model.remote_latency(hops)),
+        [1900.0, 2500.0, 4900.0]
+    );
+    (model.local, model.swap) = (100.0, 50_000.0);
+    assert_eq!(
+        model.remote_swap_time(1000.0, 10.0),
+        1000.0 * 100.0 + 100.0 * 50_000.0
+    );
+    assert_eq!(
+        model.remote_swap_time(1000.0, f64::INFINITY),
+        1000.0 * 100.0
+    );
+    model.cores = 2;
+    assert_eq!(model.remote_memory_time(1000.0, 2), 500.0 * 2500.0);
+}
+
+#[test]
+fn placement_follows_the_mesh() {
+    let cluster = Cluster::hardware();
+    // From node 6 these are 2, 1, 1 and 4 hops away.
+    let _donors = [1, 7, 10, 16].map(|id| cluster.donor(id, 4 * MIB));
+    let node = cluster.start(
+        6,
+        ControllerOptions::new()
+            .private(MIB)
+            .donate(MIB)
+            .topology(Topology::Mesh(4)),
+    );
+    let place = |placement, bytes| {
+        node.region(&RegionOptions::new().placement(placement).size(bytes))
+            .unwrap()
+    };
+    assert_eq!(
+        donors_of(&place(Placement::NearestFirst, 13 * MIB)),
+        [7, 10, 1, 16]
+    );
+    assert_eq!(
+        donors_of(&place(Placement::Striped, 10 * MIB)),
+        [7, 10, 1, 16, 7]
+    );
+    let local_first = place(Placement::LocalFirst, 6 * MIB);
+    assert_eq!(donors_of(&local_first), [6, 7, 10]);
+    assert_eq!(local_first.extents()[0].address, Address(0));
+    assert_eq!(
+        (cluster.status(6).private_free, cluster.status(6).free),
+        (0, MIB)
+    );
+}
+
+#[test]
+fn collections_live_in_a_region_across_donors() {
+    for cluster in Cluster::each_kind() {
+        let _donors = [2, 3, 4].map(|id| cluster.donor(id, 2 * MIB));
+        let region = region_of(&cluster.borrower(1), 0);
+        let wider_than_a_donor = filled(&region, 3 * MIB, 7);
+        let mut squares = hashbrown::HashMap::with_hasher_in(RandomState::new(), &region);
+        squares.extend((0..20_000_u64).map(|n| (n, n * n)));
+        assert!(
+            (0..20_000).all(|n| squares[&n] == n * n)
+                && wider_than_a_donor.iter().all(|word| *word == 7)
+        );
+        let at = std::ptr::from_ref(&squares[&9]).addr();
+        assert!(
+            region
+                .extents()
+                .iter()
+                .any(|extent| (extent.mapped_at..extent.mapped_at + extent.len).contains(&at))
+        );
+        assert!(donors_of(&region).contains(&3));
+    }
+}
+
+#[test]
+fn threads_share_a_region() {
+    let cluster = Cluster::hardware();
+    let _donor = cluster.donor(2, 64 * MIB);
+    let region = &region_of(&cluster.borrower(1), 0);
+    std::thread::scope(|scope| {
+        for thread in 0..4 {
+            scope.spawn(move || {
+                for round in 1..20 {
+                    let words = filled(region, round * 50_000, thread);
+                    region.shrink();
+                    assert!(words.iter().all(|word| *word == thread));
+                }
+            });
+        }
+    });
+    region.shrink();
+    assert_eq!(cluster.status(2).free, 64 * MIB);
+}
+
+#[test]
+fn odd_layouts_are_honoured() {
+    let cluster = Cluster::hardware();
+    let _donor = cluster.donor(2, 16 * MIB);
+    let region = region_of(&cluster.borrower(1), 0);
+    for (size, align) in [(0, 4096), (1, 1), (100, 64), (5000, 4096), (8, 4 * MIB)] {
+        let block = region
+            .allocate(Layout::from_size_align(size, align).unwrap())
+            .unwrap();
+        assert!(block.cast::<u8>().addr().get().is_multiple_of(align));
+    }
+    assert!(
+        region
+            .allocate(Layout::from_size_align(isize::MAX as usize, 1).unwrap())
+            .is_err()
+    );
+    assert!(
+        region
+            .allocate(Layout::from_size_align(8, 1 << 60).unwrap())
+            .is_err()
+    );
+    assert!(matches!(
+        region.grow(usize::MAX),
+        Err(Error::OverLimit { .. })
+    ));
+}
+
+#[test]
+fn shrinking_returns_memory_from_between_live_blocks() {
+    for cluster in Cluster::each_kind() {
+        let _donor = cluster.donor(2, 8 * MIB);
+        let region = region_of(&cluster.borrower(1), 0);
+        let (before, middle, after) = (
+            filled(&region, 4096, 1),
+            filled(&region, 5 * MIB, 2),
+            filled(&region, 4096, 3),
+        );
+        drop(middle);
+        let size = region.size();
+        assert_eq!(region.shrink(), size - region.size());
+        assert!(region.size() <= 4 * GRAIN, "{:?}", region.extents());
+        assert_eq!(cluster.status(2).lent, [(1, region.size())]);
+        // The hole is used again, a part at a time.
+        let blocks = [4, 5].map(|word| filled(&region, MIB + MIB / 2, word));
+        assert!(blocks.iter().all(|block| block.as_ptr() < after.as_ptr()));
+        for (block, word) in [(&before, 1), (&after, 3), (&blocks[0], 4), (&blocks[1], 5)] {
+            assert!(block.iter().all(|found| *found == word));
+        }
+    }
+}
+
+#[test]
+fn free_memory_in_pieces_serves_one_large_block() {
+    let cluster = Cluster::hardware();
+    let _donor = cluster.donor(2, 8 * MIB);
+    let region = region_of(&cluster.borrower(1), 0);
+    let pairs = [(); 3].map(|()| (filled(&region, 2 * MIB, 1), filled(&region, 4096, 2)));
+    let _pins = pairs.map(|(_, pin)| pin);
+    assert!(
+        RegionVec::<u8, _>::new_in(&region)
+            .try_reserve_exact(7 * MIB)
+            .is_ok()
+    );
+}
+
+#[test]
+fn exhaustion_is_an_error_that_takes_nothing() {
+    let cluster = Cluster::emulated();
+    let _donors = [2, 3].map(|id| cluster.donor(id, MIB));
+    let borrower = cluster.borrower(1);
+    let region = region_of(&borrower, 0);
+    let kept = Box::new_in(7, &region);
+    let (size, error) = (region.size(), region.grow(2 * MIB).unwrap_err());
+    assert!(
+        matches!(error, Error::OutOfMemory { requested, available, .. } if requested == 2 * MIB && available == 2 * MIB - size)
+    );
+    assert!(
+        RegionVec::<u8, _>::new_in(&region)
+            .try_reserve(3 * MIB)
+            .is_err()
+    );
+    assert_eq!(
+        (*kept, cluster.status(2).free + cluster.status(3).free),
+        (7, 2 * MIB - region.size())
+    );
+    let over = borrower.region(&RegionOptions::new().limit(GRAIN).size(GRAIN + 1));
+    assert!(matches!(over, Err(Error::OverLimit { limit: GRAIN, .. })));
+}
+
+#[test]
+fn a_donor_cannot_withdraw_what_is_lent() {
+    let cluster = Cluster::emulated();
+    let donor = cluster.donor(2, 3 * MIB);
+    let region = region_of(&cluster.borrower(1), MIB);
+    let words = filled(&region, MIB / 2, 7);
+    assert!(
+        matches!(donor.withdraw(3 * MIB), Err(Error::Lent { free, lent: MIB, .. }) if free == 2 * MIB)
+    );
+    donor.withdraw(2 * MIB).unwrap();
+    assert!(matches!(
+        region.grow(1),
+        Err(Error::OutOfMemory { available: 0, .. })
+    ));
+    assert!(words.iter().all(|word| *word == 7));
+    drop(words);
+    drop(region);
+    donor.withdraw(MIB).unwrap();
+    assert_eq!(cluster.status(2).donated, 0);
+}
+
+#[test]
+fn memory_is_committed_when_it_is_reserved() {
+    let cluster = Cluster::hardware();
+    let _donor = cluster.donor(2, 8 * MIB);
+    assert_eq!(cluster.status(2).locked, 0);
+    let region = region_of(&cluster.borrower(1), 2 * MIB + GRAIN);
+    let mut resident = vec![0; region.size() / 4096];
+    // SAFETY: the range is mapped, and there is a byte for each of its pages.
+    let result = unsafe {
+        libc::mincore(
+            region.extents()[0].mapped_at as _,
+            region.size(),
+            resident.as_mut_ptr(),
+        )
+    };
+    assert!(result == 0 && resident.iter().all(|page| page & 1 == 1));
+    assert!(
+        [0, region.size()].contains(&cluster.status(2).locked),
+        "whether it may lock is up to the limits"
+    );
+}
+
+#[test]
+fn bad_options_are_refused_by_name() {
+    let cluster = Cluster::hardware();
+    let (node, options) = (cluster.node(1), ControllerOptions::new);
+    let refusal = |node, options| Controller::start(node, &options).unwrap_err().to_string();
+    let zero = cluster.node(0);
+    assert!(refusal(&zero, options()).contains("ids start at 1"));
+    assert!(refusal(&node, options().topology(Topology::Mesh(0))).contains("mesh"));
+    assert!(refusal(&node, options().donate(usize::MAX).private(1)).contains("on a host with"));
+    assert!(refusal(&node, options().numa_node(999)).contains("NUMA node 999"));
+    let other = cluster.borrower(2);
+    assert!(
+        refusal(
+            &node,
+            options().address_map(AddressMap::for_node_size(1 << 40).unwrap())
+        )
+        .contains("node 2's address map")
+    );
+    let _first = Controller::start(&node, &options()).unwrap();
+    assert!(refusal(&node, options()).contains("open already"));
+    assert!(
+        other
+            .region(&RegionOptions::new().limit(usize::MAX))
+            .unwrap_err()
+            .to_string()
+            .contains("16 TiB")
+    );
+}
