@@ -6,11 +6,12 @@
 use anyhow::Result;
 
 use super::agenda::Agenda;
+use super::team::Team;
 use super::worker::Worker;
 use crate::VertexProgram;
 use crate::exchange::{Changed, Summary};
 use crate::memory::{Bits, SparseSet, huge_filled};
-use crate::partition::Entry;
+use crate::partition::{Adjacency, Entry, Rows};
 
 /// Pull once the frontier has more than one in this many of the node's edges.
 const PULL_RATIO: usize = 24;
@@ -23,11 +24,12 @@ const PIECES_PER_WAVE: usize = 16;
 
 /// Runs to the end, and returns the replicas' values and whether they converged.
 pub(super) fn run<P: VertexProgram, E: Entry>(
-    worker: &mut Worker<P, E>,
+    worker: &mut Worker<P>,
+    adjacency: &Adjacency<E>,
 ) -> Result<(Vec<P::Value>, bool)> {
     let (program, shard) = (worker.program, worker.shard);
-    let (masters, outgoing) = (shard.masters.len(), shard.outgoing());
-    let mut values = worker.initial_values();
+    let (masters, outgoing) = (shard.masters.len(), &adjacency.outgoing);
+    let mut values = worker.initial_values(shard.replicas);
     let mut sums = Sums::new(program, masters, shard.replicas);
     let mut agenda = Agenda::new(shard.replicas);
     let mut frontier = Vec::new();
@@ -69,12 +71,13 @@ pub(super) fn run<P: VertexProgram, E: Entry>(
         });
 
         let edges = agenda.take(due, SPARE_EDGES, |id| outgoing.degree(id), &mut frontier);
-        if !E::WEIGHTED && edges > outgoing.entries().len().max(shard.replicas) / PULL_RATIO {
-            pull(worker, &frontier, &values, &mut sums);
+        let is_broad = edges > shard.arcs.max(shard.replicas) / PULL_RATIO;
+        if let Some(incoming) = adjacency.incoming().filter(|_| is_broad) {
+            pull(worker.team, incoming, &frontier, &values, &mut sums);
         } else if worker.team.threads() > 1 && edges > 2 * PUSH_PIECE {
-            push_in_parallel(worker, &frontier, &values, &mut sums);
+            push_in_parallel(worker.team, outgoing, &frontier, &values, &mut sums);
         } else {
-            push(worker, &frontier, &values, &mut sums);
+            push(outgoing, &frontier, &values, &mut sums);
         }
 
         worker.publish_sums(&sums.sums[masters..], Changed::Only(sums.mirrors.members()))?;
@@ -139,38 +142,36 @@ fn absorbs<P: VertexProgram>(program: &P, sum: P::Sum, offered: P::Sum) -> bool 
 }
 
 fn push<P: VertexProgram, E: Entry>(
-    worker: &Worker<P, E>,
+    outgoing: &Rows<E>,
     frontier: &[u32],
     values: &[P::Value],
     sums: &mut Sums<P>,
 ) {
-    let outgoing = worker.shard.outgoing();
     for &source in frontier {
         let value = values[source as usize];
         for entry in outgoing.row(source) {
-            sums.offer(entry.end(), worker.program.scatter(value, entry.weight()));
+            sums.offer(entry.end(), sums.program.scatter(value, entry.weight()));
         }
     }
 }
 
 /// The threads only read, and list the few offers that would change a sum; those are then merged.
 fn push_in_parallel<P: VertexProgram, E: Entry>(
-    worker: &Worker<P, E>,
+    team: &Team,
+    outgoing: &Rows<E>,
     frontier: &[u32],
     values: &[P::Value],
     sums: &mut Sums<P>,
 ) {
-    let (program, outgoing) = (worker.program, worker.shard.outgoing());
+    let program = sums.program;
     let mut edges = 0;
     let mut pieces = frontier.split_inclusive(|&source| {
         edges += outgoing.degree(source);
         edges >= PUSH_PIECE && std::mem::take(&mut edges) > 0
     });
     loop {
-        let wave = pieces
-            .by_ref()
-            .take(worker.team.threads() * PIECES_PER_WAVE);
-        let useful = worker.team.map(wave.collect(), |piece: &[u32]| {
+        let wave = pieces.by_ref().take(team.threads() * PIECES_PER_WAVE);
+        let useful = team.map(wave.collect(), |piece: &[u32]| {
             let mut offers = Vec::new();
             for &source in piece {
                 for entry in outgoing.row(source) {
@@ -194,12 +195,13 @@ fn push_in_parallel<P: VertexProgram, E: Entry>(
 /// With equal weights, nothing in this round beats the sum over the whole frontier. A replica
 /// stops looking once it has that much, which in a breadth-first search is at its first parent.
 fn pull<P: VertexProgram, E: Entry>(
-    worker: &Worker<P, E>,
+    team: &Team,
+    incoming: &Rows<E>,
     frontier: &[u32],
     values: &[P::Value],
     sums: &mut Sums<P>,
 ) {
-    let (program, incoming) = (worker.program, &worker.shard.incoming);
+    let program = sums.program;
     let add = |sum, source: u32| program.gather(sum, program.scatter(values[source as usize], 1.0));
     let mut in_frontier = Bits::new(values.len());
     let mut best = P::EMPTY;
@@ -207,7 +209,7 @@ fn pull<P: VertexProgram, E: Entry>(
         in_frontier.insert(source);
         best = add(best, source);
     }
-    let changed = worker.team.map_pieces(&mut sums.sums, |start, sums| {
+    let changed = team.map_pieces(&mut sums.sums, |start, sums| {
         let mut changed = Vec::new();
         for (replica, sum) in (start..).zip(sums) {
             let old = *sum;

@@ -5,19 +5,17 @@ use anyhow::Result;
 use super::worker::Worker;
 use crate::exchange::{Changed, Summary};
 use crate::memory::huge_filled;
-use crate::partition::Entry;
+use crate::partition::{Tiles, WINDOW};
 use crate::{Vertex, VertexProgram};
 
-/// Sums that a row keeps going at once, so that no load waits for the addition before it.
-const STRANDS: usize = 4;
-
 /// Runs to the end, and returns the replicas' values and whether they converged.
-pub(super) fn run<P: VertexProgram, E: Entry>(
-    worker: &mut Worker<P, E>,
+pub(super) fn run<P: VertexProgram>(
+    worker: &mut Worker<P>,
+    tiles: &Tiles,
 ) -> Result<(Vec<P::Value>, bool)> {
     let (program, shard) = (worker.program, worker.shard);
     let masters = shard.masters.len();
-    let mut values = worker.initial_values();
+    let mut values = worker.initial_values(shard.replicas.next_multiple_of(WINDOW));
     let mut sums = huge_filled(P::EMPTY, shard.replicas);
     let mut summary = Summary::IDLE;
     for (&vertex, &value) in shard.masters.iter().zip(&values) {
@@ -30,10 +28,13 @@ pub(super) fn run<P: VertexProgram, E: Entry>(
             return Ok((values, converged));
         }
         worker.read_values(|mirror, value| values[mirror as usize] = value);
-        worker.team.map_pieces(&mut sums, |start, sums| {
-            for (replica, sum) in (start..).zip(sums) {
-                *sum = gather_row(program, shard.incoming.row(replica), &values);
-            }
+        let mut rest = &mut sums[..];
+        let bands = tiles
+            .bands()
+            .iter()
+            .filter_map(|band| Some((band, rest.split_off_mut(..band.rows)?)));
+        worker.team.map(bands.collect(), |(band, sums)| {
+            tiles.gather(program, band, &values, sums)
         });
         let (master_sums, mirror_sums) = sums.split_at_mut(masters);
         worker.publish_sums(mirror_sums, Changed::All)?;
@@ -46,27 +47,8 @@ pub(super) fn run<P: VertexProgram, E: Entry>(
     }
 }
 
-#[inline]
-fn gather_row<P: VertexProgram, E: Entry>(program: &P, row: &[E], values: &[P::Value]) -> P::Sum {
-    let add = |sum, entry: &E| {
-        let carried = program.scatter(values[entry.end() as usize], entry.weight());
-        program.gather(sum, carried)
-    };
-    let (groups, rest) = row.as_chunks::<STRANDS>();
-    let mut strands = [P::EMPTY; STRANDS];
-    for group in groups {
-        for (strand, entry) in strands.iter_mut().zip(group) {
-            *strand = add(*strand, entry);
-        }
-    }
-    let join = |left, right| program.gather(left, right);
-    strands
-        .into_iter()
-        .fold(rest.iter().fold(P::EMPTY, add), join)
-}
-
-fn apply<P: VertexProgram, E: Entry>(
-    worker: &Worker<P, E>,
+fn apply<P: VertexProgram>(
+    worker: &Worker<P>,
     values: &mut [P::Value],
     sums: &[P::Sum],
 ) -> Summary {

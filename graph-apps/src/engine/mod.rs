@@ -19,11 +19,11 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use bounded_incoherence::{Node, Plain, PoolOptions};
 
-use crate::exchange::{self, Lane, Post, Routes};
+use crate::exchange::{self, Lane, MessageLane, PoolLane, Post, Routes};
 use crate::input::{Graph, Names};
 use crate::memory::{items, peak_resident_bytes, put, take, zeroed};
-use crate::partition::{self, Entry, Hand, Plan, Shard};
-use crate::{Round, Schedule, VertexProgram};
+use crate::partition::{self, Edges, Entry, Hand, Plan, Shard};
+use crate::{Round, VertexProgram};
 pub use config::{Backend, Config, SyncMode};
 pub use stats::Stats;
 use stats::{Account, Traffic};
@@ -136,16 +136,16 @@ impl Seat<'_> {
         started: Instant,
     ) -> Result<Option<Outcome<P::Value>>> {
         let outline = hand.outline;
-        let (shard, [value_routes, sum_routes]) =
-            Shard::<E>::build(hand, P::SCHEDULE, &mut self.post)?;
+        let (shard, edges, [value_routes, sum_routes]) =
+            Shard::build::<E>(hand, P::SCHEDULE, &mut self.post)?;
         let values = self.lane::<P, _>("values", value_routes, zeroed())?;
         let sums = self.lane::<P, _>("sums", sum_routes, P::EMPTY)?;
         // This also lets the nodes start together.
-        let entries = self.post.all_gather(shard.incoming.entries().len())?;
+        let arcs = self.post.all_gather(shard.arcs)?;
         let round = Round {
             number: 0,
             vertices: outline.vertices,
-            mean_degree: entries.iter().sum::<usize>() as f64 / f64::from(outline.vertices),
+            mean_degree: arcs.iter().sum::<usize>() as f64 / f64::from(outline.vertices),
             median_weight: outline.median_weight,
             changed: 0,
             totals: [0.0; 2],
@@ -170,12 +170,12 @@ impl Seat<'_> {
             round,
             links,
         };
-        let (values, converged) = match P::SCHEDULE {
-            Schedule::Dense => dense::run(&mut worker)?,
-            Schedule::Active => active::run(&mut worker)?,
+        let (values, converged) = match &edges {
+            Edges::Tiles(tiles) => dense::run(&mut worker, tiles)?,
+            Edges::Adjacency(adjacency) => active::run(&mut worker, adjacency)?,
         };
         let (compute, last) = (loaded.elapsed(), worker.round);
-        drop(worker);
+        drop((worker, edges));
 
         let account = Account {
             traffic: Traffic::so_far(self.node.as_ref(), &self.post).since(before),
@@ -183,7 +183,7 @@ impl Seat<'_> {
             edges: shard.edges as u64,
             peak_memory_bytes: peak_resident_bytes(),
         };
-        let masters = shard.into_masters();
+        let masters = shard.masters;
         let message = self.post.message_to(0);
         put(message, &[account]);
         masters
@@ -210,9 +210,10 @@ impl Seat<'_> {
     ) -> Result<Lane<T>> {
         match &self.node {
             Some(node) if self.config.sync != SyncMode::Messages => {
-                Lane::in_pool(node, name, routes, initial, self.config, &mut self.post)
+                PoolLane::attach(node, name, routes, initial, self.config, &mut self.post)
+                    .map(|lane| Lane::Pool(Box::new(lane)))
             }
-            _ => Ok(Lane::of_messages(routes, P::SCHEDULE)),
+            _ => Ok(Lane::Messages(MessageLane::new(routes, P::SCHEDULE))),
         }
     }
 

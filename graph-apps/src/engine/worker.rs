@@ -6,12 +6,12 @@ use super::SyncMode;
 use super::team::Team;
 use crate::exchange::{Changed, Lane, Post, Summary};
 use crate::memory::{huge_with_capacity, zeroed};
-use crate::partition::{Entry, Shard};
+use crate::partition::Shard;
 use crate::{Round, VertexProgram};
 
-pub(super) struct Worker<'a, P: VertexProgram, E> {
+pub(super) struct Worker<'a, P: VertexProgram> {
     pub program: &'a P,
-    pub shard: &'a Shard<E>,
+    pub shard: &'a Shard,
     pub team: &'a Team,
     pub round: Round,
     pub links: Links<'a, P>,
@@ -28,13 +28,13 @@ pub(super) struct Links<'a, P: VertexProgram> {
     pub on_round: &'a dyn Fn(u64),
 }
 
-impl<P: VertexProgram, E: Entry> Worker<'_, P, E> {
-    /// A value for each replica. Those of the mirrors mean nothing until the first round.
-    pub fn initial_values(&self) -> Vec<P::Value> {
-        let mut values = huge_with_capacity(self.shard.replicas);
+impl<P: VertexProgram> Worker<'_, P> {
+    /// A value for each replica, padded to `len`. Those of the mirrors mean nothing until the first round.
+    pub fn initial_values(&self, len: usize) -> Vec<P::Value> {
+        let mut values = huge_with_capacity(len);
         let init = |&vertex| self.program.init(vertex, &self.round);
         values.extend(self.shard.masters.iter().map(init));
-        values.resize(self.shard.replicas, zeroed());
+        values.resize(len, zeroed());
         values
     }
 

@@ -24,7 +24,7 @@ pub(crate) struct MessageLane {
 }
 
 impl MessageLane {
-    pub(super) fn new(routes: Routes, schedule: Schedule) -> Self {
+    pub fn new(routes: Routes, schedule: Schedule) -> Self {
         let sparse_routes = if schedule == Schedule::Active {
             &routes.to[..]
         } else {

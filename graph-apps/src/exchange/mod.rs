@@ -7,16 +7,16 @@ mod mailboxes;
 mod message_lane;
 #[cfg(feature = "mpi")]
 mod mpi;
+mod packing;
 mod pool_lane;
 mod post;
 mod subscriber;
 
 use anyhow::Result;
-use bounded_incoherence::{Node, Plain, PoolOptions};
+use bounded_incoherence::{Plain, PoolOptions};
 
-use crate::{Config, Schedule};
-use message_lane::MessageLane;
-use pool_lane::PoolLane;
+pub(crate) use message_lane::MessageLane;
+pub(crate) use pool_lane::PoolLane;
 pub(crate) use post::Post;
 
 const LINE: usize = 64;
@@ -112,24 +112,6 @@ pub(crate) enum Lane<T: Plain + Copy> {
 }
 
 impl<T: Plain + Copy> Lane<T> {
-    /// Every slot reads as `initial` until it is first published.
-    pub fn in_pool(
-        node: &Node,
-        name: &str,
-        routes: Routes,
-        initial: T,
-        config: &Config,
-        post: &mut Post,
-    ) -> Result<Self> {
-        let lengths = post.all_gather(routes.slots())?;
-        let lane = PoolLane::attach(node, name, routes, &lengths, initial, config)?;
-        Ok(Self::Pool(Box::new(lane)))
-    }
-
-    pub fn of_messages(routes: Routes, schedule: Schedule) -> Self {
-        Self::Messages(MessageLane::new(routes, schedule))
-    }
-
     /// Waits until every node has published, and returns their summaries merged.
     pub fn publish(
         &mut self,
@@ -146,7 +128,7 @@ impl<T: Plain + Copy> Lane<T> {
 
     /// Delivers `(replica, slot's contents)` for each subscription that changed, and perhaps for
     /// others. Unless `fresh`, contents may be old, and a change may be left for a later read.
-    /// Under [`Schedule::Dense`] each subscription is delivered exactly once.
+    /// Under a dense schedule each subscription is delivered exactly once.
     pub fn read(&mut self, fresh: bool, post: &Post, deliver: impl FnMut(u32, T)) {
         match self {
             Self::Pool(lane) => lane.read(fresh, deliver),

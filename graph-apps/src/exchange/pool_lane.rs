@@ -7,9 +7,10 @@ use std::time::Duration;
 use anyhow::Result;
 use bounded_incoherence::{Barrier, Hook, Node, Plain, SharedArray};
 
+use super::packing::Packing;
 use super::subscriber::{Arrays, Subscriber, ring_ranges};
-use super::{Changed, Routes, Summary};
-use crate::memory::{Bits, SparseSet};
+use super::{Changed, Post, Routes, Summary};
+use crate::memory::SparseSet;
 use crate::{Config, SyncMode};
 
 /// What a node brings to the barrier. Like the barrier's own lines, it is read fresh in all modes.
@@ -43,34 +44,32 @@ pub(crate) struct PoolLane<T: Plain + Copy> {
     node: usize,
     /// The head of each node's log, as of the last barrier.
     heads: Vec<u64>,
-    slots: usize,
-    followed: Bits,
+    packing: Packing,
     modified_lines: SparseSet,
 }
 
 impl<T: Plain + Copy> PoolLane<T> {
-    /// `lengths` has each node's number of slots.
-    pub(super) fn attach(
+    /// Every slot reads as `initial` until it is first published.
+    pub fn attach(
         node: &Node,
         name: &str,
         routes: Routes,
-        lengths: &[usize],
         initial: T,
         config: &Config,
+        post: &mut Post,
     ) -> Result<Self> {
+        let initial = vec![initial; routes.slots()];
+        let (packing, subscriptions) = Packing::agree(routes, post)?;
+        let lengths = &post.all_gather(packing.slots.len())?;
         let lines = |slots: usize| slots.div_ceil(Arrays::<T>::SLOTS_PER_LINE);
         let rings: Vec<usize> = lengths.iter().map(|&slots| 2 * lines(slots)).collect();
         let arrays = Arrays {
             slots: SharedArray::attach(node, name, lengths)?,
             log: SharedArray::attach(node, &format!("{name} log"), &rings)?,
         };
-        let slots = lengths[node.id()];
-        let mut followed = Bits::new(slots);
-        for &slot in routes.to.iter().flatten() {
-            followed.insert(slot);
-        }
-        let subscribers = routes.from.into_iter().enumerate();
-        let subscribers = subscribers
+        let subscribers = subscriptions
+            .into_iter()
+            .enumerate()
             .filter(|(_, subscriptions)| !subscriptions.is_empty())
             .map(|(owner, subscriptions)| {
                 Subscriber::new::<T>(owner, lengths[owner], subscriptions)
@@ -100,12 +99,11 @@ impl<T: Plain + Copy> PoolLane<T> {
             timeout: config.timeout,
             node: node.id(),
             heads: vec![0; lengths.len()],
-            slots,
-            followed,
-            modified_lines: SparseSet::new(lines(slots)),
+            modified_lines: SparseSet::new(lines(packing.slots.len())),
+            packing,
         };
         // From here on even the stalest line holds something that its owner published.
-        lane.publish(&vec![initial; slots], Changed::All, Summary::IDLE)?;
+        lane.publish(&initial, Changed::All, Summary::IDLE)?;
         lane.read(true, |_, _| {});
         Ok(lane)
     }
@@ -151,9 +149,11 @@ impl<T: Plain + Copy> PoolLane<T> {
     /// Returns how far the log's head moves: far enough to overrun every reader.
     fn write_all(&self, slots: &[T]) -> Result<usize> {
         let own = self.shared.arrays.slots.own()?;
-        own.write(0, &slots[..self.slots]);
+        for (position, &slot) in self.packing.slots.iter().enumerate() {
+            own.set(position, slots[slot as usize]);
+        }
         own.write_back_all();
-        Ok(self.slots.div_ceil(Arrays::<T>::SLOTS_PER_LINE) + 1)
+        Ok(own.len().div_ceil(Arrays::<T>::SLOTS_PER_LINE) + 1)
     }
 
     /// Returns how far the log's head moves.
@@ -164,10 +164,10 @@ impl<T: Plain + Copy> PoolLane<T> {
         );
         self.modified_lines.clear();
         for &slot in changed {
-            if (slot as usize) < self.slots && self.followed.contains(slot) {
-                own.set(slot as usize, slots[slot as usize]);
+            if let Some(position) = self.packing.position(slot) {
+                own.set(position as usize, slots[slot as usize]);
                 self.modified_lines
-                    .insert(slot / Arrays::<T>::SLOTS_PER_LINE as u32);
+                    .insert(position / Arrays::<T>::SLOTS_PER_LINE as u32);
             }
         }
         let lines = self.modified_lines.members();
@@ -175,7 +175,7 @@ impl<T: Plain + Copy> PoolLane<T> {
             own.write_back(
                 lines
                     .iter()
-                    .map(|&line| Arrays::<T>::slots_in(line, self.slots)),
+                    .map(|&line| Arrays::<T>::slots_in(line, own.len())),
             );
             let head = self.heads[self.node];
             let ranges = ring_ranges(head..head + lines.len() as u64, log.len());

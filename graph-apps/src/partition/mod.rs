@@ -9,11 +9,13 @@ mod deal;
 mod plan;
 mod rows;
 mod shard;
+mod tiles;
 
 pub(crate) use deal::{Hand, deal, receive};
 pub(crate) use plan::Plan;
-pub(crate) use rows::Entry;
-pub(crate) use shard::Shard;
+pub(crate) use rows::{Entry, Rows};
+pub(crate) use shard::{Adjacency, Edges, Shard};
+pub(crate) use tiles::{Tiles, WINDOW};
 
 /// How edges are assigned to nodes.
 #[derive(

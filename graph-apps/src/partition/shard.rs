@@ -3,22 +3,56 @@
 use anyhow::Result;
 use bounded_incoherence::Plain;
 
-use super::Hand;
 use super::rows::{Entry, Rows};
+use super::{Hand, Tiles};
 use crate::exchange::{Post, Routes, Subscription};
 use crate::memory::{Bits, huge_filled, items, put};
 use crate::{Schedule, Vertex};
 
-/// A node's edges, between its *replicas*. Those are numbered masters first, then mirrors grouped
-/// by their master's node; each group is in order of falling degree.
-pub(crate) struct Shard<E> {
+/// A node's vertices, its *replicas*. They are numbered masters first, then mirrors grouped by
+/// their master's node; each group is in order of falling degree.
+pub(crate) struct Shard {
     pub masters: Vec<Vertex>,
     pub replicas: usize,
     /// Distinct edges, an undirected one counted once.
     pub edges: usize,
-    pub incoming: Rows<E>,
-    /// `None` if `incoming` serves for both directions, or if nothing scatters.
+    /// The same, an undirected one counted in each direction.
+    pub arcs: usize,
+}
+
+/// A node's edges, in the form that its schedule reads fastest.
+pub(crate) enum Edges<E> {
+    Tiles(Tiles),
+    Adjacency(Adjacency<E>),
+}
+
+pub(crate) struct Adjacency<E> {
+    pub outgoing: Rows<E>,
+    /// `None` if the same as `outgoing`, or if there are weights, which rule out pulling.
     transposed: Option<Rows<E>>,
+}
+
+impl<E: Entry> Adjacency<E> {
+    /// The in-edges, unless they have weights.
+    pub fn incoming(&self) -> Option<&Rows<E>> {
+        (!E::WEIGHTED).then(|| self.transposed.as_ref().unwrap_or(&self.outgoing))
+    }
+}
+
+impl<E: Entry> Edges<E> {
+    fn new(incoming: Rows<E>, undirected: bool, schedule: Schedule) -> Self {
+        match schedule {
+            Schedule::Dense => Self::Tiles(Tiles::new(&incoming)),
+            Schedule::Active if undirected => Self::Adjacency(Adjacency {
+                outgoing: incoming,
+                transposed: None,
+            }),
+            Schedule::Active => Self::Adjacency(Adjacency {
+                outgoing: incoming.transposed(),
+                transposed: (!E::WEIGHTED).then_some(incoming),
+            }),
+        }
+    }
 }
 
 /// What a master learns about one of its mirrors.
@@ -32,14 +66,14 @@ struct Mirror {
     in_degree: u32,
 }
 
-impl<E: Entry> Shard<E> {
+impl Shard {
     /// Builds this node's shard while the other nodes build theirs. Also returns the routes of
     /// the masters' values and of the mirrors' partial sums.
-    pub fn build(
+    pub fn build<E: Entry>(
         mut hand: Hand,
         schedule: Schedule,
         post: &mut Post,
-    ) -> Result<(Self, [Routes; 2])> {
+    ) -> Result<(Self, Edges<E>, [Routes; 2])> {
         let (mut masters, mirrors) = number_replicas(&mut hand, post.node(), post.nodes());
         let replicas = masters.len() + mirrors.iter().map(Vec::len).sum::<usize>();
         let undirected = hand.outline.is_undirected();
@@ -52,33 +86,23 @@ impl<E: Entry> Shard<E> {
         for (master, &degree) in masters.iter_mut().zip(&out_degrees) {
             master.out_degree = degree;
         }
-        let scatters = schedule == Schedule::Active;
+        let arcs = incoming.entries().len();
         let mut shard = Self {
-            transposed: (scatters && !undirected).then(|| incoming.transposed()),
             masters,
             replicas,
             edges,
-            incoming,
+            arcs,
         };
-        let routes = shard.introduce(&mirrors, &out_degrees, post)?;
-        Ok((shard, routes))
-    }
-
-    /// The out-edges of a shard that was built for [`Schedule::Active`].
-    pub fn outgoing(&self) -> &Rows<E> {
-        self.transposed.as_ref().unwrap_or(&self.incoming)
-    }
-
-    /// Frees the edges.
-    pub fn into_masters(self) -> Vec<Vertex> {
-        self.masters
+        let routes = shard.introduce(&mirrors, &incoming, &out_degrees, post)?;
+        Ok((shard, Edges::new(incoming, undirected, schedule), routes))
     }
 
     /// Tells each master of its mirrors. A mirror needs the value only if it has out-edges here,
     /// and has a partial sum only if it has in-edges here.
-    fn introduce(
+    fn introduce<E: Entry>(
         &mut self,
         mirrors: &[Vec<u32>],
+        incoming: &Rows<E>,
         out_degrees: &[u32],
         post: &mut Post,
     ) -> Result<[Routes; 2]> {
@@ -91,7 +115,7 @@ impl<E: Entry> Shard<E> {
                     master,
                     slot,
                     out_degree: out_degrees[replica as usize],
-                    in_degree: self.incoming.degree(replica) as u32,
+                    in_degree: incoming.degree(replica) as u32,
                 };
                 if mirror.out_degree > 0 {
                     values.from[owner].push(Subscription {
