@@ -2,12 +2,14 @@
 
 use std::fmt;
 
+use super::anchor::Anchor;
 use crate::plain::Shape;
-use crate::{Batch, Error, Guard, Link, Node, Plain, Result, Root, Shared, Tracking};
+use crate::sync::lock::Turnstile;
+use crate::{Batch, Error, Guard, Link, Lock, Node, Plain, Result, Shared, Tracking};
 
 /// One value that its creator replaces and every node reads, whole, at cache speed.
 ///
-/// Only the node id that created a cell may set it.
+/// Only the node id that created a cell may set it, unless it was created with a [`Lock`].
 ///
 /// ```
 /// use bounded_incoherence::{Cell, emulate};
@@ -26,31 +28,34 @@ use crate::{Batch, Error, Guard, Link, Node, Plain, Result, Root, Shared, Tracki
 /// ```
 #[derive(Clone)]
 pub struct Cell<T> {
-    link: Root<Link<T>>,
+    anchor: Anchor<Link<T>>,
 }
 
 const EMPTY: Error = Error::Damaged { part: "cell" };
 
 impl<T: Plain + Copy> Cell<T> {
-    /// Creates the cell `name`, holding `value`.
+    /// Creates the cell `name`, holding `value`, for this node's id to set.
     pub fn create(node: &Node, name: &str, value: T) -> Result<Cell<T>> {
-        let link = Root::create_with(
-            node,
-            name,
-            &Cell::<T>::type_text(),
-            Link::null,
-            |batch, link| {
-                batch.bi_assign_pointer(link, Some(batch.bi_alloc(value, Tracking::Tracked)?))
-            },
-        )?;
-        Ok(Cell { link })
+        Cell::create_with(node, name, value, None)
+    }
+
+    /// Creates the cell `name`, holding `value`, for whichever node holds `lock` to set.
+    pub fn create_locked<L>(node: &Node, name: &str, value: T, lock: &Lock<L>) -> Result<Cell<T>> {
+        Cell::create_with(node, name, value, Some(&lock.turnstile))
+    }
+
+    fn create_with(node: &Node, name: &str, value: T, lock: Option<&Turnstile>) -> Result<Cell<T>> {
+        let fill = |batch: &Batch<'_>, link: &Link<T>| {
+            batch.bi_assign_pointer(link, Some(batch.bi_alloc(value, Tracking::Tracked)?))
+        };
+        let anchor = Anchor::create(node, name, &Cell::<T>::type_text(), lock, Link::null, fill)?;
+        Ok(Cell { anchor })
     }
 
     /// Finds the cell `name`, which must hold a `T`.
     pub fn open(node: &Node, name: &str) -> Result<Cell<T>> {
-        Ok(Cell {
-            link: Root::open_as(node, name, &Cell::<T>::type_text())?,
-        })
+        let anchor = Anchor::open(node, name, &Cell::<T>::type_text())?;
+        Ok(Cell { anchor })
     }
 
     fn type_text() -> String {
@@ -60,35 +65,32 @@ impl<T: Plain + Copy> Cell<T> {
     /// A copy of the value, at most one engine pass old.
     #[inline]
     pub fn get(&self) -> Result<T> {
-        self.read(&Root::node(&self.link).bi_enter()).copied()
+        self.read(&self.anchor.node().bi_enter()).copied()
     }
 
     /// The value in place. It does not change while `guard` lasts, whatever the cell is set to.
     #[inline]
     pub fn read<'g>(&self, guard: &'g Guard<'_>) -> Result<&'g T> {
         guard
-            .bi_dereference(&self.link)?
+            .bi_dereference(self.anchor.links())?
             .map(Shared::into_ref)
             .ok_or(EMPTY)
     }
 
-    /// Replaces the value.
+    /// Replaces the value. If the cell has a lock, this takes it, unless this thread holds it.
     pub fn set(&self, value: T) -> Result<()> {
-        Root::node(&self.link).update(|batch| self.set_in(batch, value))
+        self.anchor.update(|batch| self.set_in(batch, value))
     }
 
     /// Replaces the value when `batch` commits.
     pub fn set_in(&self, batch: &Batch<'_>, value: T) -> Result<()> {
-        let owner = Root::creator(&self.link);
-        let old = batch.bi_dereference(&self.link)?.ok_or(EMPTY)?;
-        if batch.core.id != owner {
-            return Err(Error::NotOwner { owner });
-        }
+        let link = self.anchor.links_to_write(batch)?;
+        let old = batch.bi_dereference(link)?.ok_or(EMPTY)?;
         let new = batch.bi_alloc(value, Tracking::Tracked)?;
         // SAFETY: the cell holds the only link to `old`, only this node writes it, and the
         // assignment cannot fail: both link and target have just been used with this batch.
         unsafe { batch.bi_free(old)? };
-        batch.bi_assign_pointer(&self.link, Some(new))
+        batch.bi_assign_pointer(link, Some(new))
     }
 }
 

@@ -1,5 +1,20 @@
 //! Shared structures that need no `unsafe` from their users.
+//!
+//! Each link of a map covers a fixed set of keys for as long as the link exists, and whatever it
+//! points to holds all of those keys that the map had at some moment. So every mix of old and new
+//! links is a valid map, also the mix that a writer leaves when it dies in a commit.
 
+mod anchor;
 mod cell;
+mod data;
+mod freshness;
+mod hash;
+mod methods;
+mod ordered;
+mod row;
 
 pub use cell::Cell;
+pub use data::Data;
+pub use freshness::Freshness;
+pub use hash::{HashIter, HashMap};
+pub use ordered::{OrderedIter, OrderedMap};

@@ -7,6 +7,7 @@ mod guard;
 mod heap;
 pub(crate) mod link;
 mod quiescence;
+pub(crate) mod raw;
 mod root;
 mod roots;
 pub(crate) mod slabs;

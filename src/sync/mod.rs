@@ -3,8 +3,10 @@
 mod array;
 mod barrier;
 mod channel;
+pub(crate) mod lock;
 mod peer;
 
 pub use array::{OwnPart, Part, SharedArray};
 pub use barrier::Barrier;
 pub use channel::{Receiver, Sender};
+pub use lock::{Lock, LockGuard};

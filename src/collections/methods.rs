@@ -1,0 +1,211 @@
+//! The methods that both maps have.
+
+/// A key, and its new value or `None` to remove it.
+pub(super) type Change<'a, K, V> = (&'a K, Option<&'a V>);
+
+/// Adds the public methods to a map that has an `anchor`, `iter`, and these: `KIND`, `no_links`,
+/// `over`, `find`, `change_one`, `change_many`, `remove_all` and `count`.
+macro_rules! map_methods {
+    () => {
+        /// Creates the empty map `name`, for this node's id to write.
+        pub fn create(node: &Node, name: &str) -> Result<Self> {
+            Self::create_with(node, name, None)
+        }
+
+        /// Creates the empty map `name`, for whichever node holds `lock` to write.
+        ///
+        /// Each method that writes takes the lock, unless this thread holds it. Those that take a
+        /// batch need one from [`LockGuard::update`](crate::LockGuard::update).
+        pub fn create_locked<L>(node: &Node, name: &str, lock: &Lock<L>) -> Result<Self> {
+            Self::create_with(node, name, Some(&lock.turnstile))
+        }
+
+        fn create_with(node: &Node, name: &str, lock: Option<&Turnstile>) -> Result<Self> {
+            let type_text = Self::type_text();
+            Anchor::create(node, name, &type_text, lock, Self::no_links, |_, _| Ok(()))
+                .map(Self::over)
+        }
+
+        /// Finds the map `name`, which must have these types of key and value.
+        pub fn open(node: &Node, name: &str) -> Result<Self> {
+            Anchor::open(node, name, &Self::type_text()).map(Self::over)
+        }
+
+        pub(crate) fn type_text() -> String {
+            let both = |shape: &mut Shape| {
+                shape.around("<", K::spell, ",");
+                V::spell(shape);
+            };
+            Shape::of(Self::KIND, both, ">")
+        }
+
+        /// A copy of the value of `key`, at most one engine pass old.
+        #[inline]
+        pub fn get(&self, key: impl Borrow<K>) -> Result<Option<V::Owned>> {
+            let guard = self.anchor.node().bi_enter();
+            let found = self.find(self.anchor.links(), key.borrow(), &guard)?;
+            Ok(found.map(V::to_owned))
+        }
+
+        /// A copy of the value of `key`, as fresh as asked.
+        pub fn get_with(
+            &self,
+            key: impl Borrow<K>,
+            freshness: Freshness,
+        ) -> Result<Option<V::Owned>> {
+            let guard = self.anchor.node().bi_enter();
+            Ok(self.read_with(key, freshness, &guard)?.map(V::to_owned))
+        }
+
+        /// The value of `key` in place. It does not change while `guard` lasts.
+        #[inline]
+        pub fn read<'g>(&self, key: impl Borrow<K>, guard: &'g Guard<'_>) -> Result<Option<&'g V>> {
+            self.find(self.anchor.links_in(guard)?, key.borrow(), guard)
+        }
+
+        /// The value of `key` in place, as fresh as asked.
+        pub fn read_with<'g>(
+            &self,
+            key: impl Borrow<K>,
+            freshness: Freshness,
+            guard: &'g Guard<'_>,
+        ) -> Result<Option<&'g V>> {
+            let (links, key) = (self.anchor.links_in(guard)?, key.borrow());
+            if let Freshness::Within(age) = freshness {
+                self.anchor.node().catch_up_within(age)?;
+            }
+            match self.find(links, key, guard)? {
+                None if freshness == Freshness::Lazy => self.find(links, key, Fresh(guard)),
+                found => Ok(found),
+            }
+        }
+
+        /// The value of `key` as `batch` has left it.
+        pub fn read_in<'b>(
+            &self,
+            batch: &'b Batch<'_>,
+            key: impl Borrow<K>,
+        ) -> Result<Option<&'b V>> {
+            self.find(self.anchor.links_in(batch)?, key.borrow(), batch)
+        }
+
+        /// Whether the map has `key`, as of at most one engine pass ago.
+        #[inline]
+        pub fn contains_key(&self, key: impl Borrow<K>) -> Result<bool> {
+            Ok(self.read(key, &self.anchor.node().bi_enter())?.is_some())
+        }
+
+        /// Counts the entries. No count is stored, so this visits every block of the map.
+        pub fn len(&self) -> Result<usize> {
+            self.count(&self.anchor.node().bi_enter())
+        }
+
+        /// Whether the map has no entry. This stops at the first.
+        pub fn is_empty(&self) -> Result<bool> {
+            let guard = self.anchor.node().bi_enter();
+            Ok(self.iter(&guard).next().transpose()?.is_none())
+        }
+
+        /// Sets the value of `key`, and returns the one that it had.
+        pub fn insert(
+            &self,
+            key: impl Borrow<K>,
+            value: impl Borrow<V>,
+        ) -> Result<Option<V::Owned>> {
+            self.commit_one((key.borrow(), Some(value.borrow())))
+        }
+
+        /// Removes `key`, and returns the value that it had.
+        ///
+        /// This copies the key's neighbours, so it can fail in a full heap. `clear` cannot.
+        pub fn remove(&self, key: impl Borrow<K>) -> Result<Option<V::Owned>> {
+            self.commit_one((key.borrow(), None))
+        }
+
+        fn commit_one(&self, change: Change<'_, K, V>) -> Result<Option<V::Owned>> {
+            self.anchor
+                .update(|batch| Ok(self.change_one(batch, change)?.map(V::to_owned)))
+        }
+
+        /// Inserts when `batch` commits. If this fails, the batch is as it was.
+        pub fn insert_in<'b>(
+            &self,
+            batch: &'b Batch<'_>,
+            key: impl Borrow<K>,
+            value: impl Borrow<V>,
+        ) -> Result<Option<&'b V>> {
+            self.change_one(batch, (key.borrow(), Some(value.borrow())))
+        }
+
+        /// Removes when `batch` commits. If this fails, the batch is as it was.
+        pub fn remove_in<'b>(
+            &self,
+            batch: &'b Batch<'_>,
+            key: impl Borrow<K>,
+        ) -> Result<Option<&'b V>> {
+            self.change_one(batch, (key.borrow(), None))
+        }
+
+        /// Inserts all of `entries`, in any order, or none. This is the way to load a map.
+        pub fn extend(
+            &self,
+            entries: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+        ) -> Result<()> {
+            self.apply(entries.into_iter().map(|(key, value)| (key, Some(value))))
+        }
+
+        /// Makes all of `changes`, or none: `Some` inserts and `None` removes. Of two changes to one
+        /// key, the later wins.
+        ///
+        /// It is one update, and writes each block once, however many of its keys change.
+        pub fn apply(
+            &self,
+            changes: impl IntoIterator<Item = (impl Borrow<K>, Option<impl Borrow<V>>)>,
+        ) -> Result<()> {
+            let owned: Vec<_> = changes.into_iter().collect();
+            let changes: Vec<Change<'_, K, V>> = owned
+                .iter()
+                .map(|(key, value)| (key.borrow(), value.as_ref().map(Borrow::borrow)))
+                .collect();
+            self.anchor
+                .update(|batch| self.change_many(batch, &changes))
+        }
+
+        /// Removes, in one update, the entries for which `keep` is false. Like the closure of
+        /// [`Node::update`], it may be asked again.
+        pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) -> Result<()> {
+            self.anchor.update(|batch| {
+                self.anchor.links_to_write(batch)?;
+                let mut removals = Vec::new();
+                for entry in self.iter(batch) {
+                    let (key, value) = entry?;
+                    if !keep(key, value) {
+                        removals.push((key, None));
+                    }
+                }
+                self.change_many(batch, &removals)
+            })
+        }
+
+        /// Removes every entry, and frees all of the map's memory but its root. It allocates nothing.
+        pub fn clear(&self) -> Result<()> {
+            self.anchor.update(|batch| self.remove_all(batch))
+        }
+    };
+}
+pub(super) use map_methods;
+
+/// Writes `entries` as a map, up to the first error.
+pub(super) fn debug_entries<K: std::fmt::Debug, V: std::fmt::Debug>(
+    f: &mut std::fmt::Formatter<'_>,
+    entries: impl Iterator<Item = crate::Result<(K, V)>>,
+) -> std::fmt::Result {
+    let mut map = f.debug_map();
+    for entry in entries {
+        match entry {
+            Ok((key, value)) => map.entry(&key, &value),
+            Err(error) => map.entry(&format_args!(".."), &error),
+        };
+    }
+    map.finish()
+}

@@ -1,0 +1,191 @@
+//! How a key and its value lie in a map's block.
+//!
+//! Each has a slot of a fixed size. Small plain data fills its slot. Larger data spills into a block
+//! of its own, and the slot is a link. The slot of a string holds up to 23 bytes and then their
+//! count, or else a link, the first 15 bytes, and `SPILLED`. Only one slot links to a spilled block.
+
+use std::cmp::Ordering;
+use std::marker::PhantomData;
+
+use super::Data;
+use crate::rcu::raw::{Edit, RawLink};
+use crate::{Error, Guard, Result, Shared};
+
+const LARGEST_IN_PLACE: usize = 64;
+/// Rows start this far into a block, after the header and one word.
+const ROW_ALIGN: usize = 16;
+const STRING_SLOT: usize = 24;
+const SHORT_STRING: usize = STRING_SLOT - 1;
+const PREFIX: std::ops::Range<usize> = 8..SHORT_STRING;
+const SPILLED: u8 = 0xff;
+const DAMAGED: Error = Error::Damaged {
+    part: "key or value",
+};
+
+pub(super) struct Slot<T: ?Sized>(PhantomData<T>);
+
+impl<T: Data + ?Sized> Slot<T> {
+    pub(super) const IS_IN_PLACE: bool =
+        matches!(T::SIZE, Some(size) if size <= LARGEST_IN_PLACE) && T::ALIGN <= ROW_ALIGN;
+    pub(super) const BYTES: usize = match T::SIZE {
+        Some(size) if Self::IS_IN_PLACE => size,
+        Some(_) => 8,
+        None => STRING_SLOT,
+    };
+    const ALIGN: usize = if Self::IS_IN_PLACE { T::ALIGN } else { 8 };
+    /// The zeros that align spilled data.
+    const LEAD: usize = T::ALIGN.saturating_sub(8);
+
+    /// Appends a slot that holds `data` to `out`.
+    pub(super) fn push(edit: &mut Edit<'_, '_>, data: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        if Self::IS_IN_PLACE {
+            out.extend_from_slice(data);
+            return Ok(());
+        }
+        let mut slot = [0; STRING_SLOT];
+        if T::SIZE.is_none() && data.len() <= SHORT_STRING {
+            slot[..data.len()].copy_from_slice(data);
+            slot[SHORT_STRING] = data.len() as u8;
+        } else {
+            let link = edit.store(&[&[0; 64][..Self::LEAD], data], &[])?;
+            slot[..8].copy_from_slice(&link.0.to_le_bytes());
+            if T::SIZE.is_none() {
+                slot[PREFIX].copy_from_slice(&data[..PREFIX.len()]);
+                slot[SHORT_STRING] = SPILLED;
+            }
+        }
+        out.extend_from_slice(&slot[..Self::BYTES]);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn is_spilled(slot: &[u8]) -> bool {
+        !Self::IS_IN_PLACE && (T::SIZE.is_some() || slot[SHORT_STRING] == SPILLED)
+    }
+
+    #[inline]
+    fn spill<'g>(slot: &[u8], guard: &'g Guard<'_>) -> Result<Shared<'g, [u8]>> {
+        let link = RawLink(u64::from_le_bytes(*slot.first_chunk().ok_or(DAMAGED)?));
+        guard.follow_copy(link)?.ok_or(DAMAGED)
+    }
+
+    #[inline(always)]
+    pub(super) fn data<'g>(slot: &'g [u8], guard: &'g Guard<'_>) -> Result<&'g [u8]> {
+        let data = if Self::IS_IN_PLACE {
+            Some(slot)
+        } else if Self::is_spilled(slot) {
+            Self::spill(slot, guard)?.value.get(Self::LEAD..)
+        } else {
+            slot[..SHORT_STRING].get(..usize::from(slot[SHORT_STRING]))
+        };
+        or_damaged(data)
+    }
+
+    #[inline(always)]
+    pub(super) fn read<'g>(slot: &'g [u8], guard: &'g Guard<'_>) -> Result<&'g T> {
+        or_damaged(T::from_stored(Self::data(slot, guard)?))
+    }
+
+    /// How the slot's data compares with `other`.
+    #[inline(always)]
+    pub(super) fn order(slot: &[u8], other: &T, guard: &Guard<'_>) -> Result<Ordering>
+    where
+        T: Ord,
+    {
+        if T::SIZE.is_none() && Self::is_spilled(slot) {
+            let other = other.stored_bytes();
+            let by_prefix = slot[PREFIX].cmp(&other[..other.len().min(PREFIX.len())]);
+            if by_prefix.is_ne() {
+                return Ok(by_prefix);
+            }
+        }
+        or_damaged(T::order(Self::data(slot, guard)?, other))
+    }
+
+    /// Frees what the slot links to.
+    #[inline]
+    pub(super) fn free(edit: &mut Edit<'_, '_>, slot: &[u8]) -> Result<()> {
+        if Self::is_spilled(slot) {
+            edit.free(Self::spill(slot, edit.batch)?)?;
+        }
+        Ok(())
+    }
+}
+
+/// Unlike `ok_or`, this leaves no code to drop an unused error.
+#[inline(always)]
+fn or_damaged<T>(found: Option<T>) -> Result<T> {
+    match found {
+        Some(found) => Ok(found),
+        None => Err(DAMAGED),
+    }
+}
+
+/// A key's slot, then a value's, each aligned.
+pub(super) struct Row<K: ?Sized, V: ?Sized>(PhantomData<K>, PhantomData<V>);
+
+impl<K: Data + ?Sized, V: Data + ?Sized> Row<K, V> {
+    const VALUE_AT: usize = Slot::<K>::BYTES.next_multiple_of(Slot::<V>::ALIGN);
+    pub(super) const BYTES: usize = match Self::VALUE_AT + Slot::<V>::BYTES {
+        0 => 1,
+        bytes => bytes.next_multiple_of(Slot::<K>::ALIGN),
+    };
+
+    #[inline(always)]
+    pub(super) fn at(rows: &[u8], index: usize) -> &[u8] {
+        &rows[index * Self::BYTES..][..Self::BYTES]
+    }
+
+    #[inline(always)]
+    pub(super) fn key(row: &[u8]) -> &[u8] {
+        &row[..Slot::<K>::BYTES]
+    }
+
+    #[inline(always)]
+    fn value(row: &[u8]) -> &[u8] {
+        &row[Self::VALUE_AT..][..Slot::<V>::BYTES]
+    }
+
+    #[inline(always)]
+    pub(super) fn read_value<'g>(row: &'g [u8], guard: &'g Guard<'_>) -> Result<&'g V> {
+        Slot::read(Self::value(row), guard)
+    }
+
+    #[inline]
+    pub(super) fn read<'g>(row: &'g [u8], guard: &'g Guard<'_>) -> Result<(&'g K, &'g V)> {
+        let key = Slot::read(Self::key(row), guard)?;
+        Ok((key, Self::read_value(row, guard)?))
+    }
+
+    /// Appends to `out` what `old`, the row of `key` if it has one, becomes with `value`.
+    pub(super) fn change(
+        edit: &mut Edit<'_, '_>,
+        old: Option<&[u8]>,
+        key: &K,
+        value: Option<&V>,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        let Some(value) = value else {
+            return old.map_or(Ok(()), |old| Self::free(edit, old));
+        };
+        let start = out.len();
+        if let Some(old) = old {
+            Slot::<V>::free(edit, Self::value(old))?;
+            out.extend_from_slice(Self::key(old));
+        } else {
+            Slot::<K>::push(edit, key.stored_bytes(), out)?;
+        }
+        out.resize(start + Self::VALUE_AT, 0);
+        Slot::<V>::push(edit, value.stored_bytes(), out)?;
+        out.resize(start + Self::BYTES, 0);
+        Ok(())
+    }
+
+    /// Frees what `rows` link to.
+    pub(super) fn free(edit: &mut Edit<'_, '_>, rows: &[u8]) -> Result<()> {
+        rows.chunks_exact(Self::BYTES).try_for_each(|row| {
+            Slot::<K>::free(edit, Self::key(row))?;
+            Slot::<V>::free(edit, Self::value(row))
+        })
+    }
+}

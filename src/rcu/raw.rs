@@ -1,0 +1,211 @@
+//! Untyped links and blocks, for the collections, whose nodes have layouts that no type spells.
+
+use std::cell::Cell;
+
+use super::guard::NO_PLACE;
+use super::heap::Block;
+pub(crate) use super::link::RawLink;
+use super::link::sealed::Sealed;
+use super::{Batch, Guard, Link, Object, Shared};
+use crate::cache::LINE;
+use crate::{Error, Result};
+
+/// A link to a block of bytes, or of words if some of them are links. Both start 8 bytes in.
+pub(crate) type AnyLink = Link<[u8]>;
+
+/// A way to follow the links of objects that were reached through its guard.
+pub(crate) trait Reader<'g>: Copy {
+    fn guard(self) -> &'g Guard<'g>;
+
+    /// The offset of `link`, and what it holds.
+    fn load(self, link: &AnyLink) -> Result<(usize, RawLink)>;
+
+    #[inline(always)]
+    fn follow_link<T: Object + ?Sized>(self, link: &AnyLink) -> Result<Option<Shared<'g, T>>> {
+        let (place, raw) = self.load(link)?;
+        self.guard().follow(place, raw)
+    }
+}
+
+/// Follows links as this node has them cached.
+impl<'g> Reader<'g> for &'g Guard<'_> {
+    #[inline(always)]
+    fn guard(self) -> &'g Guard<'g> {
+        self
+    }
+
+    #[inline(always)]
+    fn load(self, link: &AnyLink) -> Result<(usize, RawLink)> {
+        let place = std::ptr::from_ref(link).addr() - self.core.cache.base().addr();
+        Ok((place, link.word.load()))
+    }
+}
+
+/// Follows links as they are in memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Fresh<'g>(pub(crate) &'g Guard<'g>);
+
+impl<'g> Reader<'g> for Fresh<'g> {
+    fn guard(self) -> &'g Guard<'g> {
+        self.0
+    }
+
+    fn load(self, link: &AnyLink) -> Result<(usize, RawLink)> {
+        let place = self.0.place_of(link)?;
+        self.0.core.check_process()?;
+        Ok((place, RawLink(self.0.core.cache.load_fresh(place))))
+    }
+}
+
+/// Follows links as the batch has left them.
+impl<'g> Reader<'g> for &'g Batch<'_> {
+    #[inline]
+    fn guard(self) -> &'g Guard<'g> {
+        self
+    }
+
+    #[inline]
+    fn load(self, link: &AnyLink) -> Result<(usize, RawLink)> {
+        let (core, place) = (self.core, self.place_of(link)?);
+        if let Some(raw) = self.writer.borrow().changes.assigned_at(place) {
+            return Ok((NO_PLACE, raw));
+        }
+        if let Some(accessed) = &core.accessed {
+            accessed.admit(&core.cache, place..place + 8);
+        }
+        Ok((NO_PLACE, link.word.load()))
+    }
+}
+
+impl Guard<'_> {
+    /// Follows a link that was copied, in this section, from a word that never changes.
+    #[inline]
+    pub(crate) fn follow_copy<T: Object + ?Sized>(
+        &self,
+        raw: RawLink,
+    ) -> Result<Option<Shared<'_, T>>> {
+        self.follow(NO_PLACE, raw)
+    }
+
+    /// Starts to load the first `lines` of the target of `raw`, all at once.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, raw: RawLink, lines: usize) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        let block = self.core.cache.base().wrapping_add(raw.offset());
+        for line in 0..lines {
+            // SAFETY: a prefetch is only a hint, and faults on no address.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(block.wrapping_add(line * LINE).cast()) };
+        }
+    }
+}
+
+thread_local! {
+    /// An edit calls the keys' `Ord`, which must not start another.
+    static IS_EDITING: Cell<bool> = const { Cell::new(false) };
+}
+
+enum Step<'b> {
+    Allocated(Block),
+    Assigned { link: &'b AnyLink, before: RawLink },
+    Freed { offset: usize },
+}
+
+/// One operation on a structure. Unless it is finished, it is taken out of the batch again, so a
+/// caller that swallows an error or catches a panic commits a whole structure.
+pub(crate) struct Edit<'b, 'n> {
+    pub(crate) batch: &'b Batch<'n>,
+    steps: Vec<Step<'b>>,
+}
+
+impl<'b, 'n> Edit<'b, 'n> {
+    /// # Safety
+    ///
+    /// Until the batch ends, this node alone writes the structure, and has seen all earlier writes.
+    /// The edit assigns only links of that structure, and frees only what it unlinks from it.
+    pub(crate) unsafe fn begin(batch: &'b Batch<'n>) -> Result<Edit<'b, 'n>> {
+        if IS_EDITING.replace(true) {
+            return Err(Error::Reentered);
+        }
+        let steps = Vec::with_capacity(8);
+        Ok(Edit { batch, steps })
+    }
+
+    pub(crate) fn finish(mut self) {
+        self.steps.clear();
+    }
+
+    /// Runs `optional`, and takes it back if the heap has no room for it.
+    pub(crate) fn if_room(&mut self, optional: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let mark = self.steps.len();
+        match optional(self) {
+            Err(Error::HeapFull { .. }) => self.undo_from(mark),
+            outcome => outcome?,
+        }
+        Ok(())
+    }
+
+    /// Makes a block of `parts`, and then of `links`, which must start on a word.
+    pub(crate) fn store(&mut self, parts: &[&[u8]], links: &[RawLink]) -> Result<RawLink> {
+        let bytes = parts.iter().map(|part| part.len()).sum::<usize>() + links.len() * 8;
+        let (raw, mut address) = self.batch.reserve::<[u8]>(bytes, !links.is_empty())?;
+        let needed = <[u8]>::VALUE_AT + bytes;
+        let block = Block::holding(&self.batch.core.layout, raw.offset(), needed);
+        self.steps.push(Step::Allocated(block));
+        // SAFETY: the block is new, has room for all of this, and this batch alone knows of it.
+        unsafe {
+            for part in parts {
+                address.copy_from_nonoverlapping(part.as_ptr(), part.len());
+                address = address.add(part.len());
+            }
+            for (index, link) in links.iter().enumerate() {
+                address.cast::<u64>().add(index).write_unaligned(link.0);
+            }
+        }
+        Ok(raw)
+    }
+
+    pub(crate) fn assign(&mut self, link: &'b AnyLink, target: RawLink) -> Result<()> {
+        let (_, before) = self.batch.load(link)?;
+        self.batch.assign_raw(link, target)?;
+        self.steps.push(Step::Assigned { link, before });
+        Ok(())
+    }
+
+    pub(crate) fn free<T: Object + ?Sized>(&mut self, object: Shared<'_, T>) -> Result<()> {
+        // SAFETY: by the contract of `begin`. An edit that does not get to unlink it is undone.
+        unsafe { self.batch.bi_free(object)? };
+        let offset = object.raw.offset();
+        self.steps.push(Step::Freed { offset });
+        Ok(())
+    }
+
+    #[cold]
+    fn undo_from(&mut self, mark: usize) {
+        let mut unused = Vec::new();
+        for step in self.steps.drain(mark..).rev() {
+            match step {
+                Step::Allocated(block) => unused.push(block),
+                Step::Assigned { link, before } => self
+                    .batch
+                    .assign_raw(link, before)
+                    .expect("this batch has assigned the link before"),
+                Step::Freed { offset } => {
+                    let freed = &mut self.batch.writer.borrow_mut().changes.freed;
+                    if let Some(index) = freed.iter().rposition(|block| block.offset == offset) {
+                        freed.remove(index);
+                    }
+                }
+            }
+        }
+        self.batch.writer.borrow_mut().changes.freed.extend(unused);
+    }
+}
+
+impl Drop for Edit<'_, '_> {
+    fn drop(&mut self) {
+        IS_EDITING.set(false);
+        if !self.steps.is_empty() {
+            self.undo_from(0);
+        }
+    }
+}
