@@ -52,7 +52,7 @@ impl<'g, K: Data + Ord + ?Sized, V: Data + ?Sized> OrderedIter<'g, K, V> {
             guard,
             top,
             ends: bounds.map(cursor),
-            pages_left: 2 * guard.core.heap.len() / LINE,
+            pages_left: 2 * guard.core.heap_bytes / LINE,
             is_over: false,
         }
     }

@@ -45,7 +45,7 @@ impl<K: Data + Ord + ?Sized, V: Data + ?Sized> OrderedMap<K, V> {
     pub(super) fn remove_all(&self, batch: &Batch<'_>) -> Result<()> {
         self.anchor.edit(batch, |edit, top| {
             let mut pages = Vec::from_iter(Page::<K, V>::top(top, batch)?);
-            let mut pages_left = batch.core.heap.len() / crate::cache::LINE;
+            let mut pages_left = batch.core.heap_bytes / crate::cache::LINE;
             while let Some(page) = pages.pop() {
                 pages_left = pages_left.checked_sub(1).ok_or(DAMAGED)?;
                 if page.level == 0 {
