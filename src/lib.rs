@@ -7,6 +7,7 @@ compile_error!("bounded-incoherence runs on x86-64 Linux only");
 extern crate self as bounded_incoherence;
 
 mod cache;
+mod check;
 mod collections;
 mod crash;
 mod error;
@@ -21,9 +22,11 @@ mod rcu;
 pub mod rmc;
 mod shim;
 mod sync;
+mod words;
 
 /// Derives [`Plain`](trait@Plain) for a `#[repr(C)]` struct.
 pub use bounded_incoherence_derive::Plain;
+pub use check::{Access, Checker, Race, RaceKind};
 pub use collections::*;
 pub use error::{Error, Result};
 pub use node::{Backend, Counters, Hook, Invalidation, Node, NodeOptions, Stale, emulate};

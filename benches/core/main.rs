@@ -1,6 +1,7 @@
 //! The runtime's own costs, each beside its yardstick. `docs/performance.md` has the results.
 
 mod background;
+mod checker;
 mod engine;
 mod flushes;
 mod reads;
@@ -20,6 +21,7 @@ fn main() {
     flushes::cell_updates(&mut criterion);
     engine::pass_against_bare_flushes(&mut criterion);
     engine::pass_by_nodes(&mut criterion);
+    checker::overhead(&mut criterion);
     background::all();
     criterion.final_summary();
 }

@@ -5,39 +5,28 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
+
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use memmap2::{MmapOptions, MmapRaw};
-
 use crate::cache::{Cache, LINE, Lines, lines_of};
+use crate::words::Words;
 
 const READ_LATELY: u64 = 1;
 
 pub(crate) struct AccessedSet {
     /// A word for each line of the pool: how many lines from it on are kept fresh, then one flag.
-    states: MmapRaw,
+    states: Words,
     /// The lines whose word is not 0. Holding the lock keeps additions and passes apart.
     members: Mutex<Vec<usize>>,
 }
 
 impl AccessedSet {
     pub(crate) fn new(pool_bytes: usize) -> io::Result<AccessedSet> {
-        let states = MmapOptions::new()
-            .len(pool_bytes / LINE * 8)
-            .no_reserve_swap()
-            .map_anon()?;
         Ok(AccessedSet {
-            states: states.into(),
+            states: Words::zeros(pool_bytes / LINE)?,
             members: Mutex::default(),
         })
-    }
-
-    fn state(&self, line: usize) -> &AtomicU64 {
-        assert!(line < self.states.len() / 8);
-        // SAFETY: the word is aligned, inside the mapping, and only ever accessed atomically.
-        unsafe { AtomicU64::from_ptr(self.states.as_mut_ptr().cast::<u64>().add(line)) }
     }
 
     fn members(&self) -> MutexGuard<'_, Vec<usize>> {
@@ -47,7 +36,7 @@ impl AccessedSet {
     /// Makes `bytes` at least as fresh as the latest pass.
     pub(crate) fn admit(&self, cache: &Cache, bytes: Range<usize>) {
         let run = lines_of(bytes.clone());
-        let (state, wanted) = (self.state(run.start), (run.len() as u64) << 1);
+        let (state, wanted) = (&self.states[run.start], (run.len() as u64) << 1);
         let old = state.load(Acquire);
         let mark = || {
             state
@@ -76,7 +65,7 @@ impl AccessedSet {
                     old ^ READ_LATELY
                 })
             };
-            let (Ok(old) | Err(old)) = self.state(*line).fetch_update(AcqRel, Acquire, age);
+            let (Ok(old) | Err(old)) = self.states[*line].fetch_update(AcqRel, Acquire, age);
             let is_kept = old & READ_LATELY != 0;
             if is_kept {
                 stale.add_run(*line..line + (old >> 1) as usize);

@@ -77,6 +77,7 @@ impl Engine {
     fn invalidate(&mut self, core: &Core, callback: impl FnOnce(&mut Stale<'_>)) -> Result<()> {
         let Core { cache, layout, .. } = core;
         let started = core.joined_at.elapsed();
+        let watched = core.watch.as_ref().map(|watch| (watch, watch.begin_pass()));
         self.tail.read_heads(cache, layout);
         core.check_member()?;
         let has_news = self.is_joining || !self.acknowledger.covers(&self.tail.first_reading);
@@ -97,6 +98,9 @@ impl Engine {
         } else {
             self.finish_callbacks(cache)
         };
+        if let Some((watch, known)) = watched {
+            watch.end_pass(known);
+        }
         core.tallies.passes.fetch_add(1, Relaxed);
         core.tallies
             .last_pass

@@ -15,6 +15,7 @@ use super::stamp::Horizons;
 use super::wait::Waiter;
 use super::{Backend, Core, Exclusive, Invalidation, Node, NodeOptions, fork, membarrier};
 use crate::cache::{Cache, mix};
+use crate::check::Watch;
 use crate::crash;
 use crate::pool::{FileLock, FileLocks, Layout};
 use crate::rcu::Writer;
@@ -59,6 +60,7 @@ impl Pool {
             core: core.clone(),
             background: Background::default(),
         };
+        core.note_joined();
         core.run_engine()?;
         membership.background.start(&core)?;
         Ok(Node {
@@ -86,6 +88,11 @@ impl Pool {
             .transpose();
         let accessed =
             accessed.map_err(Error::io("map a table of the lines read in", self.path()))?;
+        let watch = options
+            .checker
+            .as_ref()
+            .map(|checker| Watch::new(checker, self, id).map(Box::new))
+            .transpose()?;
         let locks = self.file_locks()?;
         let lock_scope = locks.scope()?;
         let incarnation = self.publish_membership(
@@ -100,7 +107,10 @@ impl Pool {
         )?;
 
         let horizons = Horizons::new(layout.stamp_bits);
-        if tracks_reads || options.chaos_seed.is_some() && options.backend == Backend::Emulated {
+        if tracks_reads
+            || watch.is_some()
+            || options.chaos_seed.is_some() && options.backend == Backend::Emulated
+        {
             horizons.divert_all_reads();
         }
         let writer = Writer::resume(&cache, &layout, id, &horizons);
@@ -117,6 +127,7 @@ impl Pool {
             pool: self.clone(),
             options: options.clone(),
             accessed,
+            watch,
             acknowledgements: AtomicU64::new(0),
             engine: Exclusive::new(Engine::new(&layout, id)),
             writer: Exclusive::new(writer),

@@ -29,6 +29,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use crate::cache::Cache;
+use crate::check::Watch;
 use crate::pool::{FileLocks, Layout};
 use crate::rcu::{KnownRoots, Writer};
 use crate::{Error, Pool, Result};
@@ -77,6 +78,7 @@ pub(crate) struct Core {
     pub(crate) pool: Pool,
     pub(crate) options: NodeOptions,
     pub(crate) accessed: Option<accessed::AccessedSet>,
+    pub(crate) watch: Option<Box<Watch>>,
     /// Rises before each acknowledgement is published.
     pub(crate) acknowledgements: AtomicU64,
     lock_scope: u64,

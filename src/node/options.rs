@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::Checker;
+
 /// What carries out a node's write-backs and invalidations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -34,6 +36,7 @@ pub enum Invalidation {
 pub struct NodeOptions {
     pub(crate) backend: Backend,
     pub(crate) chaos_seed: Option<u64>,
+    pub(crate) checker: Option<Checker>,
     pub(crate) period: Option<Duration>,
     pub(crate) invalidation: Invalidation,
     pub(crate) timeout: Duration,
@@ -49,6 +52,7 @@ impl NodeOptions {
         NodeOptions {
             backend: Backend::Hardware,
             chaos_seed: None,
+            checker: None,
             period: Some(Duration::from_millis(1)),
             invalidation: Invalidation::Modified,
             timeout: Duration::from_secs(5),
@@ -69,6 +73,13 @@ impl NodeOptions {
     /// from `seed` and the node's id.
     pub fn chaos(mut self, seed: u64) -> NodeOptions {
         self.chaos_seed = Some(seed);
+        self.backend(Backend::Emulated)
+    }
+
+    /// Emulates the cache, and reports this node's accesses to `checker`. Every node of the pool
+    /// must have the same one.
+    pub fn checked(mut self, checker: &Checker) -> NodeOptions {
+        self.checker = Some(checker.clone());
         self.backend(Backend::Emulated)
     }
 

@@ -32,7 +32,7 @@ pub(crate) struct Backing {
 }
 
 impl Backing {
-    pub(super) fn open(path: &Path) -> Result<Backing> {
+    pub(crate) fn open(path: &Path) -> Result<Backing> {
         // Opening some devices has effects of its own, so look before opening.
         let metadata = fs::metadata(path).map_err(Error::io("open", path))?;
         let device = match metadata.file_type() {
@@ -71,7 +71,7 @@ impl Backing {
         }
     }
 
-    pub(super) fn anonymous() -> Result<Backing> {
+    pub(crate) fn anonymous() -> Result<Backing> {
         // SAFETY: the name is a C string.
         let descriptor =
             unsafe { libc::memfd_create(c"bounded-incoherence".as_ptr(), libc::MFD_CLOEXEC) };
@@ -120,14 +120,14 @@ impl Backing {
             .map_err(Error::io("examine", &self.path))
     }
 
-    pub(super) fn len(&self) -> Result<usize> {
+    pub(crate) fn len(&self) -> Result<usize> {
         match self.kind {
             Kind::Device { bytes } => Ok(bytes),
             _ => Ok(self.metadata()?.len() as usize),
         }
     }
 
-    pub(super) fn set_len(&self, bytes: usize) -> Result<()> {
+    pub(crate) fn set_len(&self, bytes: usize) -> Result<()> {
         self.file
             .set_len(bytes as u64)
             .map_err(self.space_error(bytes))

@@ -19,7 +19,8 @@ use memmap2::MmapRaw;
 
 use crate::cache::Cache;
 use crate::{Error, Result};
-use backing::{Backing, Kind};
+pub(crate) use backing::Backing;
+use backing::Kind;
 pub(crate) use file_locks::{FileLock, FileLocks, Held};
 use header::Contents;
 #[cfg(feature = "cli")]

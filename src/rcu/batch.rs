@@ -185,16 +185,21 @@ impl<'n> Batch<'n> {
             .allocate(core, needed, BlockHeader::live(bytes))?;
         let filled = block.offset..block.offset + needed;
         core.cache.will_write(filled.clone());
-        writer.changes.note_born(block, filled, has_links);
-        Ok(RawLink::new(
+        let raw = RawLink::new(
             block.offset,
             core.id,
             stamp(writer.clock.birth_time(), core.layout.stamp_bits),
-        ))
+        );
+        if let Some(watch) = &core.watch {
+            watch.allocate(raw, filled.clone());
+        }
+        writer.changes.note_born(block, filled, has_links);
+        Ok(raw)
     }
 
     /// Follows `link` as this batch has left it.
     #[inline]
+    #[track_caller]
     pub fn bi_dereference<T: Object + ?Sized>(
         &self,
         link: &Link<T>,
@@ -211,6 +216,7 @@ impl<'n> Batch<'n> {
     ///
     /// Only one node at a time may assign the links of an object, and a node that takes over must
     /// run its engine first. Otherwise assignments can be lost, since caches write back whole lines.
+    #[track_caller]
     pub fn bi_assign_pointer<T: Object + ?Sized>(
         &self,
         link: &Link<T>,
@@ -220,6 +226,7 @@ impl<'n> Batch<'n> {
         self.assign_raw(link, target)
     }
 
+    #[track_caller]
     pub(crate) fn assign_raw<T: ?Sized>(&self, link: &Link<T>, target: RawLink) -> Result<()> {
         let (core, place) = (self.guard.core, self.guard.place_of(link)?);
         let raw = RawLink(target.target().0 | link.word.load().0 & RawLink::UNTRACKED);
@@ -231,6 +238,9 @@ impl<'n> Batch<'n> {
             core.accessed
                 .iter()
                 .for_each(|accessed| accessed.admit(&core.cache, place..place + 8));
+            if let Some(watch) = &core.watch {
+                watch.assign(place);
+            }
             changes.assign(place, raw);
         }
         Ok(())
@@ -245,6 +255,7 @@ impl<'n> Batch<'n> {
     /// and no other batch may free it. That holds only if one node at a time writes the structure;
     /// see [`Batch::bi_assign_pointer`]. If a link to it was [untracked](Tracking::Untracked), each
     /// node must invalidate that link in every engine pass, or before each use.
+    #[track_caller]
     pub unsafe fn bi_free<T: Object + ?Sized>(&self, object: Shared<'_, T>) -> Result<()> {
         let (core, offset) = (self.guard.core, self.own(object)?.offset());
         let header = BlockHeader(core.cache.load(offset));
@@ -257,6 +268,9 @@ impl<'n> Batch<'n> {
             return Err(Error::Damaged {
                 part: "heap block, or an object was freed twice",
             });
+        }
+        if let Some(watch) = &core.watch {
+            watch.free(offset);
         }
         self.writer.borrow_mut().changes.freed.push(block);
         Ok(())

@@ -75,6 +75,7 @@ impl<'n> Guard<'n> {
     /// The object has exactly the contents that it was published with, its links aside. Fails with
     /// [`Error::WrongPool`] unless the link is in the pool, and was reached through this node.
     #[inline(always)]
+    #[track_caller]
     pub fn bi_dereference<T: Object + ?Sized>(
         &self,
         link: &Link<T>,
@@ -86,6 +87,7 @@ impl<'n> Guard<'n> {
     /// Follows `link` as it is in memory now, at the price of a flush.
     ///
     /// A lookup that misses can retry with this, and then finds every insertion that had finished.
+    #[track_caller]
     pub fn bi_dereference_fresh<T: Object + ?Sized>(
         &self,
         link: &Link<T>,
@@ -107,6 +109,7 @@ impl<'n> Guard<'n> {
 
     /// Follows `raw`, which was loaded in this section from the link at offset `place`.
     #[inline(always)]
+    #[track_caller]
     pub(crate) fn follow<T: Object + ?Sized>(
         &self,
         place: usize,
@@ -185,6 +188,7 @@ impl Refusal {
 /// All that is not a plain read of a settled object. Returns the link to use and its value's size.
 #[cold]
 #[inline(never)]
+#[track_caller]
 fn settle(
     core: &Core,
     slot: &Slot,
@@ -203,6 +207,11 @@ fn settle(
         raw = RawLink(cache.load(place));
     }
     cache.touched(place.min(core.layout.heap().end));
+    if let Some(watch) = &core.watch
+        && !watch.follow(core, (place != NO_PLACE).then_some(place), raw)
+    {
+        return Err(Refusal::Damaged);
+    }
     if raw.is_null() {
         return Ok((RawLink::NULL, 0));
     }

@@ -13,9 +13,11 @@ pub struct LogicalTime(u64);
 
 impl Core {
     pub(super) fn lock_writer(&self) -> Result<ExclusiveGuard<'_, Writer>> {
-        self.check_member_afresh()?;
+        self.check_process()?;
         self.engine.refuse_holder()?;
-        self.writer.lock()
+        let writer = self.writer.lock()?;
+        self.check_member_afresh()?;
+        Ok(writer)
     }
 
     /// The writer, once it is within its limit of memory awaiting reuse.

@@ -62,22 +62,24 @@ impl<T: Plain> Root<T> {
         finish: impl Fn(&Batch<'_>, &T) -> Result<()>,
     ) -> Result<Root<T>> {
         node.update(|batch| {
-            let root = Root::<T>::at(
-                node,
-                &batch.create_root(name, type_text, size_of::<T>(), RootKind::Linked)?,
-            );
+            let entry = batch.create_root(name, type_text, size_of::<T>(), RootKind::Linked)?;
+            let root = Root::<T>::at(node, &entry);
             // SAFETY: the memory is new, aligned to a line and large enough.
             unsafe { root.value.write(value()) };
             finish(batch, &root)?;
+            if let Some(watch) = &node.core.watch {
+                watch.create_root(entry.area.start);
+            }
             Ok(root)
         })
     }
 
     pub(crate) fn open_as(node: &Node, name: &str, type_text: &str) -> Result<Root<T>> {
-        Ok(Root::at(
-            node,
-            &node.core.open_root(name, type_text, size_of::<T>())?,
-        ))
+        let entry = node.core.open_root(name, type_text, size_of::<T>())?;
+        if let Some(watch) = &node.core.watch {
+            watch.open_root(entry.area.start);
+        }
+        Ok(Root::at(node, &entry))
     }
 
     fn at(node: &Node, entry: &RootEntry) -> Root<T> {

@@ -270,6 +270,9 @@ impl Batch<'_> {
 
         let start = if kind == RootKind::Bulk && is_large(&core.layout, bytes) {
             let block = self.writer.borrow_mut().heap.allocate_bulk(core, bytes)?;
+            if let Some(watch) = &core.watch {
+                watch.forget(block.range());
+            }
             new.bulk.push(block);
             block.offset
         } else {

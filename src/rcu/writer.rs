@@ -69,6 +69,9 @@ impl Writer {
         }
         self.clock.tick();
         self.describe_changes();
+        if let Some(watch) = &core.watch {
+            watch.publish(&self.changes.assigned);
+        }
 
         // The new objects reach memory before any link to them.
         if cache.keeps(Rule::ObjectWriteBack) {
@@ -146,6 +149,9 @@ impl Writer {
                 );
                 self.dirty.add_word(block.offset);
                 self.retired.push_back((position, *block));
+                if let Some(watch) = &core.watch {
+                    watch.retire(block.offset, position);
+                }
             }
         }
         self.retired

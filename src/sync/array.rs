@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
-use crate::cache::{Cache, LINE, Lines, Rule};
+use crate::cache::{LINE, Lines, Rule};
+use crate::node::Core;
 use crate::plain::Shape;
 use crate::{Error, Node, Plain, Result};
 
@@ -41,6 +42,7 @@ pub struct SharedArray<T> {
     node: Node,
     /// The offset and length of each part.
     parts: Arc<[(usize, usize)]>,
+    is_stale_by_design: bool,
     elements: PhantomData<T>,
 }
 
@@ -70,11 +72,27 @@ impl<T: Plain + Copy> SharedArray<T> {
             next += part_bytes(len);
             (next - part_bytes(len), *len)
         };
+        let parts: Arc<[_]> = lengths.iter().map(place).collect();
+        if let Some(watch) = &node.core.watch {
+            for (owner, (offset, len)) in parts.iter().enumerate() {
+                watch.attach(owner, *offset..offset + len * size_of::<T>());
+            }
+        }
         Ok(SharedArray {
             node: node.clone(),
-            parts: lengths.iter().map(place).collect(),
+            parts,
+            is_stale_by_design: false,
             elements: PhantomData,
         })
+    }
+
+    /// Tells a [`Checker`](crate::Checker) that reads through this handle may be stale on purpose.
+    #[must_use]
+    pub fn stale_by_design(self) -> SharedArray<T> {
+        SharedArray {
+            is_stale_by_design: true,
+            ..self
+        }
     }
 
     /// The number of parts.
@@ -85,11 +103,18 @@ impl<T: Plain + Copy> SharedArray<T> {
     /// The part that node `owner` writes. Panics if there is none.
     #[inline]
     pub fn part(&self, owner: usize) -> Part<'_, T> {
-        let (cache, (offset, len)) = (&self.node.core.cache, self.parts[owner]);
+        let (core, (offset, len)) = (&*self.node.core, self.parts[owner]);
+        let is_checked = core.watch.is_some() && !self.is_stale_by_design;
+        let start = core
+            .cache
+            .address(offset..offset + len * size_of::<T>())
+            .cast();
         Part {
-            cache,
-            start: cache.address(offset..offset + len * size_of::<T>()).cast(),
+            core,
+            owner,
+            start,
             len,
+            unchecked_len: if is_checked { 0 } else { len },
         }
     }
 
@@ -111,9 +136,12 @@ impl<T: Plain + Copy> SharedArray<T> {
 /// and panic past its end.
 #[derive(Clone, Copy)]
 pub struct Part<'a, T> {
-    cache: &'a Cache,
+    core: &'a Core,
+    owner: usize,
     start: *mut T,
     len: usize,
+    /// 0 under a checker, so that the bounds check is also the test for one.
+    unchecked_len: usize,
 }
 
 // SAFETY: the elements are `Plain`, and are accessed only atomically.
@@ -154,8 +182,20 @@ impl<T: Plain + Copy> Part<'_, T> {
 
     /// One element, by a plain cached load.
     #[inline]
+    #[track_caller]
     pub fn get(&self, index: usize) -> T {
-        assert!(index < self.len, "index past the end of the part");
+        if index >= self.unchecked_len {
+            self.check(index..index.wrapping_add(1), false);
+        }
+        // SAFETY: the index has passed one bounds check or the other.
+        unsafe { self.load(index) }
+    }
+
+    /// # Safety
+    ///
+    /// `index` is in the part.
+    #[inline]
+    unsafe fn load(&self, index: usize) -> T {
         let mut value = MaybeUninit::<T>::uninit();
         // SAFETY: the element is in the part and aligned, its units are only ever accessed through
         // this same atomic type, they make up all of `T`, and any bits are a valid `T`.
@@ -173,44 +213,68 @@ impl<T: Plain + Copy> Part<'_, T> {
 
     /// Copies the elements from `start` on into `target`.
     #[inline]
+    #[track_caller]
     pub fn read(&self, start: usize, target: &mut [T]) {
-        let source = self.slice(start..start.saturating_add(target.len()));
-        target
-            .iter_mut()
-            .enumerate()
-            .for_each(|(index, element)| *element = source.get(index));
+        let (source, end) = (*self, start.saturating_add(target.len()));
+        if end > self.unchecked_len {
+            self.check(start..end, false);
+        }
+        for (index, element) in (start..end).zip(target) {
+            // SAFETY: as in `get`.
+            *element = unsafe { source.load(index) };
+        }
     }
 
     /// Invalidates the lines of `ranges` in one batch, so that reads of them see memory.
+    #[track_caller]
     pub fn invalidate(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
-        if self.cache.keeps(Rule::DataInvalidate) {
-            self.cache.invalidate_all(&mut self.lines(ranges));
+        if self.core.cache.keeps(Rule::DataInvalidate) {
+            let mut lines = self.lines(ranges);
+            if let Some(watch) = &self.core.watch {
+                watch.invalidate(self.owner, lines.merged());
+            }
+            self.core.cache.invalidate_all(&mut lines);
         }
     }
 
     /// Invalidates the whole part.
+    #[track_caller]
     pub fn invalidate_all(&self) {
         self.invalidate(std::iter::once(0..self.len));
     }
 
-    #[inline]
-    fn slice(&self, range: Range<usize>) -> Self {
-        assert!(
-            range.start <= range.end && range.end <= self.len,
-            "range past the end of the part"
-        );
-        Part {
-            cache: self.cache,
-            start: self.start.wrapping_add(range.start),
-            len: range.end - range.start,
+    /// Panics unless `elements` are in the part, and shows the access to the checker.
+    #[cold]
+    #[inline(never)]
+    #[track_caller]
+    fn check(self, elements: Range<usize>, is_write: bool) {
+        let bytes = self.bytes(elements);
+        match &self.core.watch {
+            Some(watch) if is_write => watch.write(bytes),
+            Some(watch) => watch.read(self.owner, bytes),
+            None => {}
         }
     }
 
+    /// Where `elements` are in the pool.
+    #[inline]
+    #[track_caller]
+    fn bytes(&self, elements: Range<usize>) -> Range<usize> {
+        let Range { start, end } = elements;
+        assert!(
+            start <= end && end <= self.len,
+            "{start}..{end} is outside a part of {}",
+            self.len
+        );
+        let offset = self.start.addr() - self.core.cache.base().addr();
+        offset + start * size_of::<T>()..offset + end * size_of::<T>()
+    }
+
+    #[track_caller]
     fn lines(&self, ranges: impl IntoIterator<Item = Range<usize>>) -> Lines {
         let mut lines = Lines::default();
-        for part in ranges.into_iter().map(|range| self.slice(range)) {
-            let offset = part.start.addr() - self.cache.base().addr();
-            lines.add(offset..offset + part.len * size_of::<T>());
+        for range in ranges {
+            lines.add(self.bytes(range));
         }
         lines
     }
@@ -223,9 +287,21 @@ pub struct OwnPart<'a, T>(Part<'a, T>);
 impl<T: Plain + Copy> OwnPart<'_, T> {
     /// Stores one element in this node's cache.
     #[inline]
+    #[track_caller]
     pub fn set(&self, index: usize, value: T) {
-        assert!(index < self.len, "index past the end of the part");
-        // SAFETY: as in `Part::get`; a `Plain` has no padding, so all of `value` is initialised.
+        if index >= self.unchecked_len {
+            self.check(index..index.wrapping_add(1), true);
+        }
+        // SAFETY: the index has passed one bounds check or the other.
+        unsafe { self.store(index, value) }
+    }
+
+    /// # Safety
+    ///
+    /// `index` is in the part.
+    #[inline]
+    unsafe fn store(&self, index: usize, value: T) {
+        // SAFETY: as in `Part::load`; a `Plain` has no padding, so all of `value` is initialised.
         unsafe {
             let (source, target) = (&raw const value, self.0.start.add(index));
             each_unit!(T, |Atomic, Integer, unit| {
@@ -237,22 +313,32 @@ impl<T: Plain + Copy> OwnPart<'_, T> {
 
     /// Stores `values` from `start` on.
     #[inline]
+    #[track_caller]
     pub fn write(&self, start: usize, values: &[T]) {
-        let target = OwnPart(self.slice(start..start.saturating_add(values.len())));
-        values
-            .iter()
-            .enumerate()
-            .for_each(|(index, value)| target.set(index, *value));
+        let (target, end) = (*self, start.saturating_add(values.len()));
+        if end > self.unchecked_len {
+            self.check(start..end, true);
+        }
+        for (index, value) in (start..end).zip(values) {
+            // SAFETY: as in `set`.
+            unsafe { target.store(index, *value) };
+        }
     }
 
     /// Writes back the lines of `ranges` in one batch.
+    #[track_caller]
     pub fn write_back(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
-        if self.cache.keeps(Rule::DataWriteBack) {
-            self.cache.write_back_all(&mut self.lines(ranges));
+        if self.core.cache.keeps(Rule::DataWriteBack) {
+            let mut lines = self.lines(ranges);
+            if let Some(watch) = &self.core.watch {
+                watch.write_back(lines.merged());
+            }
+            self.core.cache.write_back_all(&mut lines);
         }
     }
 
     /// Writes back the whole part.
+    #[track_caller]
     pub fn write_back_all(&self) {
         self.write_back(std::iter::once(0..self.len));
     }

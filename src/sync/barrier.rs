@@ -85,10 +85,9 @@ impl Barrier {
     pub fn arrive(&mut self) -> Result<()> {
         self.node.core.check_member_afresh()?;
         self.round = self.round.wrapping_add(1);
-        self.node
-            .core
-            .cache
-            .publish(self.lines + self.node.id() * LINE, self.round);
+        let own_line = self.lines + self.node.id() * LINE;
+        self.node.core.note_signal(own_line, self.round);
+        self.node.core.cache.publish(own_line, self.round);
         self.late.clone_from(&self.peers);
         Ok(())
     }
@@ -107,6 +106,11 @@ impl Barrier {
             if !self.late.is_empty() {
                 waiter.pause(first, "arrive at the barrier")?;
             }
+        }
+        for peer in &self.peers {
+            self.node
+                .core
+                .note_signal_seen(self.lines + peer.node * LINE, self.round);
         }
         Ok(())
     }

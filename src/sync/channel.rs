@@ -123,6 +123,7 @@ impl End {
     fn publish(&mut self) {
         if self.published != self.position {
             self.published = self.position;
+            self.core().note_signal(self.own_counter, self.position);
             self.core().cache.publish(self.own_counter, self.position);
         }
     }
@@ -319,6 +320,7 @@ impl Receiver {
             self.message.extend_from_slice(unsafe { cache.bytes(span) });
         }
         end.position += frame_bytes(len) as u64;
+        end.core().note_signal_seen(end.other_counter, end.position);
         if end.position == end.other_position
             || end.position - end.published >= end.data.len() as u64 / 4
         {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bounded_incoherence::faults::Rule;
-use bounded_incoherence::{Barrier, Error, Node, Receiver, Sender, SharedArray, emulate};
+use bounded_incoherence::{Barrier, Checker, Error, Node, Receiver, Sender, SharedArray, emulate};
 
 use crate::{LONG, SHORT, assert_error, needs, omit, on_demand, pool};
 
@@ -44,10 +44,13 @@ fn on_each(nodes: &[Node], run: impl Fn(&Node) -> bool + Sync) -> bool {
 
 #[test]
 fn eight_nodes_exchange_arrays_under_chaos() {
-    let nodes: [Node; 8] = pool(4 << 20)
-        .join_all(&on_demand().chaos(1).timeout(LONG))
+    let pool = pool(4 << 20);
+    let checker = Checker::new(&pool).unwrap();
+    let nodes: [Node; 8] = pool
+        .join_all(&on_demand().chaos(1).checked(&checker).timeout(LONG))
         .unwrap();
     assert!(on_each(&nodes, |node| all_to_all(node, 8, 40)));
+    assert_eq!(checker.races(), []);
 }
 
 #[test]

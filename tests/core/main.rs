@@ -1,6 +1,7 @@
 //! The runtime, mostly on emulated nodes, where a missing flush shows.
 
 mod bulk;
+mod checker;
 mod heap;
 mod pools;
 mod staged;

@@ -4,7 +4,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bounded_incoherence::{
-    Backend, Invalidation, Link, Node, NodeOptions, Plain, Pool, PoolOptions, Root, Tracking,
+    Backend, Checker, Invalidation, Link, Node, NodeOptions, Plain, Pool, PoolOptions, Root,
+    Tracking,
 };
 
 use crate::LONG;
@@ -80,12 +81,18 @@ fn check(node: &Node, list: &Link<Item>, fresh: bool) -> u64 {
     items.iter().map(|(_, word)| word / KEYS).max().unwrap()
 }
 
-fn run(pool: PoolOptions, options: NodeOptions, versions: u64) {
+fn run(pool: PoolOptions, options: NodeOptions, versions: u64, is_checked: bool) {
     let pool = Pool::anonymous(&pool.nodes(3)).unwrap();
     let options = options
         .period(Duration::from_micros(200))
         .timeout(LONG)
         .max_bytes_awaiting_reuse(32 << 10);
+    let checker = Checker::new(&pool).unwrap();
+    let options = if is_checked {
+        options.checked(&checker)
+    } else {
+        options
+    };
     let writer = pool.join(0, &options).unwrap();
     let list = Root::create(&writer, "list", Link::null()).unwrap();
     (0..KEYS).for_each(|key| replace(&writer, &list, key, 0));
@@ -119,6 +126,7 @@ fn run(pool: PoolOptions, options: NodeOptions, versions: u64) {
         check(&reader, &Root::open(&reader, "list").unwrap(), false),
         versions
     );
+    assert_eq!(checker.races(), []);
     writer.reclaim_all(LONG).unwrap();
     assert_eq!(pool.heap_usage().unwrap().live_objects as u64, KEYS + 1);
 }
@@ -137,6 +145,7 @@ fn lists_stay_whole_under_chaos_with_each_strategy() {
             PoolOptions::new(2 << 20),
             NodeOptions::new().chaos(seed as u64).invalidation(strategy),
             10_000,
+            true,
         );
     }
 }
@@ -147,7 +156,7 @@ fn lists_stay_whole_as_stamps_wrap_and_logs_overrun() {
         let pool = PoolOptions::new(2 << 20)
             .stamp_bits(bits)
             .log_entries(entries);
-        run(pool, NodeOptions::new().chaos(bits.into()), 10_000);
+        run(pool, NodeOptions::new().chaos(bits.into()), 10_000, false);
     }
 }
 
@@ -158,6 +167,7 @@ fn lists_stay_whole_on_the_fast_path_of_both_back_ends() {
             PoolOptions::new(2 << 20).stamp_bits(9),
             NodeOptions::new().backend(backend),
             20_000,
+            false,
         );
     }
 }
