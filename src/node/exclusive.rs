@@ -2,9 +2,10 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
+use std::sync::{PoisonError, TryLockError};
 
 use super::thread_slots::thread_token;
+use crate::shim::{Mutex, MutexGuard};
 use crate::{Error, Result};
 
 /// It ignores poison: its users stay consistent wherever their callers' code can panic.

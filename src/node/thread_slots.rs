@@ -1,11 +1,10 @@
 //! Finds the calling thread's reader slot in a node.
 
 use std::cell::{Cell, RefCell};
-use std::sync::Arc;
-use std::sync::atomic::{Ordering, fence};
 
 use super::Core;
 use super::readers::Slot;
+use crate::shim::{Arc, Ordering, fence};
 
 thread_local! {
     /// The key of the node that this thread entered last, and its slot there. No key is 0.

@@ -1,13 +1,14 @@
 //! A lock without its value: this node's threads queue here, and the first queues in the bakery.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, ThreadId};
+use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use crate::cache::{LINE, Rule};
 use crate::node::wait::Waiter;
 use crate::rcu::RootEntry;
+use crate::shim::thread::{self, ThreadId};
+use crate::shim::{Arc, Condvar, Mutex, MutexGuard};
 use crate::{Batch, Error, Node, Result};
 
 pub(super) const KIND: &str = "Lock<";
