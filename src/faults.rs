@@ -51,7 +51,7 @@ pub fn take_reuses() -> u64 {
     REUSES.swap(0, Relaxed)
 }
 
-/// The caller writes `dirty` back before anybody else can get the block.
+/// The poison is in memory before anybody else can get the block.
 #[inline]
 pub(crate) fn poison(cache: &Cache, block: Range<usize>, dirty: &mut Lines) {
     if IS_POISONING.load(Relaxed) {
@@ -60,6 +60,7 @@ pub(crate) fn poison(cache: &Cache, block: Range<usize>, dirty: &mut Lines) {
             cache.store(word, POISON);
         }
         dirty.add(block);
+        cache.write_back_all(dirty);
     }
 }
 

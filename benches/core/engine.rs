@@ -20,7 +20,7 @@ struct Slot {
 
 type Table = Root<Link<[Slot]>>;
 
-fn slots<'g>(guard: &'g bounded_incoherence::Guard<'_>, table: &Table) -> &'g [Slot] {
+fn slots<'g>(guard: &'g bounded_incoherence::Guard<'_>, table: &'g Table) -> &'g [Slot] {
     Shared::into_ref(guard.bi_dereference(table).unwrap().unwrap())
 }
 

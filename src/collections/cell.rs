@@ -69,12 +69,12 @@ impl<T: Plain + Copy> Cell<T> {
     }
 
     /// The value in place. It does not change while `guard` lasts, whatever the cell is set to.
-    #[inline]
+    #[inline(always)]
     pub fn read<'g>(&self, guard: &'g Guard<'_>) -> Result<&'g T> {
-        guard
-            .bi_dereference(self.anchor.links())?
-            .map(Shared::into_ref)
-            .ok_or(EMPTY)
+        match guard.bi_dereference(self.anchor.links_in(guard)?)? {
+            Some(value) => Ok(Shared::into_ref(value)),
+            None => Err(EMPTY),
+        }
     }
 
     /// Replaces the value. If the cell has a lock, this takes it, unless this thread holds it.

@@ -93,6 +93,8 @@ impl Engine {
         callback(&mut stale);
         self.hooks
             .retain(|hook| hook.upgrade().map(|hook| hook(&mut stale)).is_some());
+        // A callback may have dropped the last handle, and the node's lines are then another's.
+        core.check_member()?;
         let outcome = if has_news {
             self.catch_up(core, reads_entries)?
         } else {

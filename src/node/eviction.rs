@@ -14,6 +14,7 @@ pub(crate) struct Coroner<'a> {
     pub(crate) layout: &'a Layout,
     pub(crate) locks: &'a FileLocks,
     pub(crate) lock_scope: u64,
+    pub(crate) may_span_hosts: bool,
 }
 
 impl<'a> Coroner<'a> {
@@ -41,11 +42,11 @@ impl<'a> Coroner<'a> {
         is_dead: impl FnOnce() -> Result<bool>,
     ) -> Result<Member> {
         let Coroner { cache, layout, .. } = *self;
-        // The member may leave in good order just before it loses its lock, so look again.
-        if Member::fresh(cache, layout, node).is_live()
-            && is_dead()?
-            && Member::fresh(cache, layout, node).is_live()
-        {
+        // It may leave in good order just before it loses its lock, and another host may then take
+        // its id. So look again.
+        let member = Member::fresh(cache, layout, node);
+        if member.is_live() && is_dead()? && Member::fresh(cache, layout, node) == member {
+            self.flush_what_the_dead_left();
             // It may have died between storing a link and logging it.
             if cache.keeps(Rule::DeathOverrun) {
                 log::lap(cache, layout, node);
@@ -54,6 +55,16 @@ impl<'a> Coroner<'a> {
             end_membership(cache, layout, node, State::Evicted);
         }
         Ok(Member::cached(cache, layout, node))
+    }
+
+    /// A killed process leaves its dirty lines in its host's cache. Written back later, they would
+    /// undo what other hosts have done since. A flush goes by physical line, so any mapping will do.
+    fn flush_what_the_dead_left(&self) {
+        let Coroner { cache, layout, .. } = *self;
+        if self.may_span_hosts {
+            let used = (cache.load_fresh(Layout::HIGH_WATER) as usize).min(layout.segments);
+            cache.invalidate(0..layout.segment(used));
+        }
     }
 }
 
@@ -86,6 +97,7 @@ impl Core {
             layout: &self.layout,
             locks: &locks,
             lock_scope: self.lock_scope,
+            may_span_hosts: self.pool.may_span_hosts(),
         };
         if node == self.id || !member.is_live() || !coroner.is_proven_dead(node)? {
             return Ok(member);
@@ -182,7 +194,63 @@ impl Pool {
             layout: &self.header.layout,
             locks: &locks,
             lock_scope: locks.scope()?,
+            may_span_hosts: self.may_span_hosts(),
         };
         act(&coroner, &mut Waiter::new(NodeOptions::new().timeout))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Backend, Cell, PoolOptions};
+
+    fn with_member(test: impl FnOnce(&crate::Node, Coroner<'_>)) {
+        let pool = Pool::anonymous(&PoolOptions::new(1 << 20).nodes(2)).unwrap();
+        let options = NodeOptions::new().backend(Backend::Emulated).on_demand();
+        let node = pool.join(0, &options).unwrap();
+        let coroner = Coroner {
+            // The evictor is on the member's host, so they have one cache.
+            cache: &node.core.cache,
+            layout: &node.core.layout,
+            locks: &pool.file_locks().unwrap(),
+            lock_scope: 0,
+            may_span_hosts: true,
+        };
+        test(&node, coroner);
+    }
+
+    #[test]
+    fn a_dead_members_dirty_lines_reach_memory_before_it_is_evicted() {
+        for may_span_hosts in [true, false] {
+            with_member(|node, coroner| {
+                Cell::create(node, "cell", 0_u8).unwrap();
+                let word = coroner.layout.heap().start + 56;
+                coroner.cache.store(word, 7);
+                Coroner {
+                    may_span_hosts,
+                    ..coroner
+                }
+                .evict_if(0, || Ok(true))
+                .unwrap();
+                let memory = Cache::hardware(node.pool().map().unwrap());
+                assert_eq!(memory.load(word) == 7, may_span_hosts);
+            });
+        }
+    }
+
+    #[test]
+    fn a_successor_is_not_evicted_for_its_predecessors_death() {
+        with_member(|_, coroner| {
+            let successor = Member {
+                state: State::Live,
+                incarnation: 2,
+            };
+            let is_dead = || {
+                successor.publish(coroner.cache, coroner.layout, 0);
+                Ok(true)
+            };
+            assert_eq!(coroner.evict_if(0, is_dead).unwrap(), successor);
+        });
     }
 }

@@ -101,6 +101,7 @@ impl Pool {
                 layout: &layout,
                 locks: &locks,
                 lock_scope,
+                may_span_hosts: self.may_span_hosts(),
             },
             id,
             options,
@@ -168,6 +169,7 @@ impl Pool {
             layout,
             locks,
             lock_scope,
+            ..
         } = *coroner;
         let _transition = coroner.hold_transition(id, &mut Waiter::new(options.timeout))?;
         self.check_present()?;

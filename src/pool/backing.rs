@@ -29,6 +29,8 @@ pub(crate) struct Backing {
     pub(super) kind: Kind,
     /// The length of a mapping is a multiple of this.
     pub(super) alignment: usize,
+    /// False for the kernel's own memory, which only this host can have cached.
+    pub(super) may_span_hosts: bool,
 }
 
 impl Backing {
@@ -57,6 +59,7 @@ impl Backing {
                 path: path.to_owned(),
                 kind: Kind::Device { bytes },
                 alignment,
+                may_span_hosts: true,
             }),
             None => Backing::of_file(file, path),
         }
@@ -88,6 +91,7 @@ impl Backing {
             path,
             kind: Kind::File,
             alignment: PAGE,
+            may_span_hosts: false,
         })
     }
 
@@ -111,6 +115,7 @@ impl Backing {
             path: path.to_owned(),
             kind,
             alignment,
+            may_span_hosts: !huge && info.f_type as u64 != libc::TMPFS_MAGIC as u64,
         })
     }
 

@@ -105,6 +105,10 @@ impl Pool {
         self.backing.map(self.size())
     }
 
+    pub(crate) fn may_span_hosts(&self) -> bool {
+        self.backing.may_span_hosts
+    }
+
     pub(crate) fn file_locks(&self) -> Result<FileLocks> {
         FileLocks::new(&self.backing)
     }

@@ -200,10 +200,10 @@ impl<'n> Batch<'n> {
     /// Follows `link` as this batch has left it.
     #[inline]
     #[track_caller]
-    pub fn bi_dereference<T: Object + ?Sized>(
-        &self,
-        link: &Link<T>,
-    ) -> Result<Option<Shared<'_, T>>> {
+    pub fn bi_dereference<'a, T: Object + ?Sized>(
+        &'a self,
+        link: &'a Link<T>,
+    ) -> Result<Option<Shared<'a, T>>> {
         let place = self.guard.place_of(link)?;
         let assigned = self.writer.borrow().changes.assigned_at(place);
         match assigned {
@@ -238,6 +238,9 @@ impl<'n> Batch<'n> {
             core.accessed
                 .iter()
                 .for_each(|accessed| accessed.admit(&core.cache, place..place + 8));
+            if link.word.is_untracked() {
+                core.cache.invalidate(place..place + 8);
+            }
             if let Some(watch) = &core.watch {
                 watch.assign(place);
             }
@@ -252,12 +255,17 @@ impl<'n> Batch<'n> {
     /// # Safety
     ///
     /// Once this batch commits, no link that a root leads to may point at the object, then or later,
-    /// and no other batch may free it. That holds only if one node at a time writes the structure;
-    /// see [`Batch::bi_assign_pointer`]. If a link to it was [untracked](Tracking::Untracked), each
-    /// node must invalidate that link in every engine pass, or before each use.
+    /// and no other batch may free it or assign its links. That holds only if one node at a time
+    /// writes the structure; see [`Batch::bi_assign_pointer`]. If a link to it was
+    /// [untracked](Tracking::Untracked), each node must invalidate that link in every engine pass,
+    /// or before each use.
     #[track_caller]
     pub unsafe fn bi_free<T: Object + ?Sized>(&self, object: Shared<'_, T>) -> Result<()> {
         let (core, offset) = (self.guard.core, self.own(object)?.offset());
+        if object.value.has_untracked_links() {
+            // Retiring writes back the header's whole line, and no pass has refreshed its links.
+            core.cache.invalidate(offset..offset + 8);
+        }
         let header = BlockHeader(core.cache.load(offset));
         let block = Block::holding(
             &core.layout,

@@ -74,12 +74,27 @@ impl<'n> Guard<'n> {
     ///
     /// The object has exactly the contents that it was published with, its links aside. Fails with
     /// [`Error::WrongPool`] unless the link is in the pool, and was reached through this node.
+    ///
+    /// The result borrows the link too, since whatever keeps the link's object alive is what
+    /// protects its target. To walk a chain, use [`Shared::into_ref`].
+    ///
+    /// ```compile_fail,E0597
+    /// # use bounded_incoherence::{Link, Tracking, emulate};
+    /// # let [node] = emulate().unwrap();
+    /// let guard = node.bi_enter();
+    /// let mut escaped = None;
+    /// let _ = node.update(|batch| {
+    ///     let link = batch.bi_alloc(Link::<u64>::null(), Tracking::Tracked)?;
+    ///     escaped = guard.bi_dereference(&link)?; // A batch that fails takes its objects back.
+    ///     Ok(())
+    /// });
+    /// ```
     #[inline(always)]
     #[track_caller]
-    pub fn bi_dereference<T: Object + ?Sized>(
-        &self,
-        link: &Link<T>,
-    ) -> Result<Option<Shared<'_, T>>> {
+    pub fn bi_dereference<'a, T: Object + ?Sized>(
+        &'a self,
+        link: &'a Link<T>,
+    ) -> Result<Option<Shared<'a, T>>> {
         let place = self.place_of(link)?;
         self.follow(place, link.word.load())
     }
@@ -88,10 +103,10 @@ impl<'n> Guard<'n> {
     ///
     /// A lookup that misses can retry with this, and then finds every insertion that had finished.
     #[track_caller]
-    pub fn bi_dereference_fresh<T: Object + ?Sized>(
-        &self,
-        link: &Link<T>,
-    ) -> Result<Option<Shared<'_, T>>> {
+    pub fn bi_dereference_fresh<'a, T: Object + ?Sized>(
+        &'a self,
+        link: &'a Link<T>,
+    ) -> Result<Option<Shared<'a, T>>> {
         let place = self.place_of(link)?;
         self.core.check_process()?;
         self.core.cache.invalidate(place..place + 8);

@@ -54,6 +54,11 @@ impl LinkWord {
         RawLink(self.0.load(Ordering::Acquire))
     }
 
+    #[inline]
+    pub(crate) fn is_untracked(&self) -> bool {
+        self.load().0 & RawLink::UNTRACKED != 0
+    }
+
     pub(crate) fn mark_untracked(&self) {
         self.0
             .store(self.load().0 | RawLink::UNTRACKED, Ordering::Relaxed);
@@ -131,6 +136,8 @@ pub(crate) mod sealed {
         fn describe_object(shape: &mut Shape);
 
         fn pointer(address: *const u8, bytes: usize) -> *const Self;
+
+        fn has_untracked_links(&self) -> bool;
     }
 
     const fn value_at<T: Plain>() -> usize {
@@ -158,6 +165,15 @@ pub(crate) mod sealed {
         fn pointer(address: *const u8, _bytes: usize) -> *const T {
             address.cast()
         }
+
+        #[inline]
+        fn has_untracked_links(&self) -> bool {
+            let mut is_found = false;
+            if T::HAS_LINKS {
+                self.each_link(&mut |link| is_found |= link.is_untracked());
+            }
+            is_found
+        }
     }
 
     impl<T: Plain> Sealed for [T] {
@@ -177,6 +193,11 @@ pub(crate) mod sealed {
         #[inline]
         fn pointer(address: *const u8, bytes: usize) -> *const [T] {
             std::ptr::slice_from_raw_parts(address.cast(), bytes / size_of::<T>())
+        }
+
+        #[inline]
+        fn has_untracked_links(&self) -> bool {
+            self.first().is_some_and(T::has_untracked_links)
         }
     }
 }

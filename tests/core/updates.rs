@@ -283,3 +283,44 @@ fn waits_for_oneself_are_refused() {
     let _guard = node.bi_enter();
     assert_error!(node.reclaim_all(LONG), Error::InsideSection);
 }
+
+#[test]
+fn a_new_writer_does_not_write_back_stale_untracked_links() {
+    for frees in [false, true] {
+        let [first, second] = emulate().unwrap();
+        let root = Root::create(&first, "root", Link::<[Link<u64>; 2]>::null()).unwrap();
+        let seen = Root::<Link<[Link<u64>; 2]>>::open(&second, "root").unwrap();
+        first
+            .update(|batch| {
+                let pair = batch.bi_alloc([Link::null(), Link::null()], Tracking::Untracked)?;
+                batch.bi_assign_pointer(&root, Some(pair))
+            })
+            .unwrap();
+        second.reader_engine().unwrap();
+        let guard = first.bi_enter();
+        let pair = guard.bi_dereference(&root).unwrap().unwrap();
+        first
+            .update(|batch| {
+                batch.bi_assign_pointer(&pair[1], Some(batch.bi_alloc(7, Tracking::Tracked)?))
+            })
+            .unwrap();
+
+        second.reader_engine().unwrap();
+        second
+            .update(|batch| {
+                let pair = batch.bi_dereference(&seen)?.unwrap();
+                if frees {
+                    batch.bi_assign_pointer(&seen, None)?;
+                    // SAFETY: the root held the only link, and the first writer has finished.
+                    unsafe { batch.bi_free(pair) }
+                } else {
+                    batch.bi_assign_pointer(&pair[0], None)
+                }
+            })
+            .unwrap();
+        assert_eq!(
+            guard.bi_dereference_fresh(&pair[1]).unwrap().as_deref(),
+            Some(&7)
+        );
+    }
+}
