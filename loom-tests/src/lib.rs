@@ -1,1 +1,38 @@
-//! Loom models.
+//! Loom models of the shipped protocol source.
+//!
+//! This crate has the library's module tree. The protocol's files are included by `#[path]`, and
+//! what lies around them (mappings, files, the allocator, the checker) is stood in for. So when an
+//! included file starts to use something new, the module of the same name here must provide it.
+//!
+//! - `machine` runs a scenario under loom, on memory whose caches are not coherent.
+//! - `models` has the scenarios, each with the twins that must fail.
+
+#![cfg(test)]
+
+#[macro_use]
+mod thread_local;
+
+mod cache;
+mod check;
+#[allow(dead_code, unfulfilled_lint_expectations)]
+#[path = "../../src/error.rs"]
+mod error;
+mod machine;
+mod models;
+mod node;
+#[allow(dead_code)]
+#[path = "../../src/plain.rs"]
+mod plain;
+mod pool;
+mod rcu;
+mod shim;
+mod sync;
+
+mod crash {
+    pub(crate) fn point(_name: &'static str) {}
+}
+
+use error::{Error, Result};
+use node::Node;
+use plain::Plain;
+use rcu::Batch;

@@ -1,0 +1,210 @@
+//! The shipped protocol of a node, around a `Core` with no files, threads or clocks.
+
+#![allow(dead_code)]
+
+#[path = "../../src/node/acknowledger.rs"]
+mod acknowledger;
+#[path = "../../src/node/bakery.rs"]
+pub(crate) mod bakery;
+#[path = "../../src/node/engine.rs"]
+mod engine;
+#[path = "../../src/node/exclusive.rs"]
+mod exclusive;
+#[path = "../../src/node/log.rs"]
+pub(crate) mod log;
+#[path = "../../src/node/members.rs"]
+pub(crate) mod members;
+#[path = "../../src/node/pool_lock.rs"]
+mod pool_lock;
+#[path = "../../src/node/readers.rs"]
+pub(crate) mod readers;
+#[path = "../../src/node/stamp.rs"]
+pub(crate) mod stamp;
+#[path = "../../src/node/tail.rs"]
+mod tail;
+#[path = "../../src/node/thread_slots.rs"]
+mod thread_slots;
+#[path = "../../src/node/young_memo.rs"]
+mod young_memo;
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use crate::cache::{Cache, Lines};
+use crate::check::Watch;
+use crate::machine::fences::membarrier;
+use crate::pool::Layout;
+use crate::rcu::{KnownRoots, Writer};
+use crate::shim::{self, Arc};
+use crate::{Error, Result};
+pub(crate) use exclusive::{Exclusive, ExclusiveGuard};
+use members::{Member, State};
+
+#[derive(Clone)]
+pub struct Node {
+    pub(crate) core: Arc<Core>,
+}
+
+pub(crate) struct Core {
+    key: u64,
+    pub(crate) heap_start: usize,
+    pub(crate) heap_bytes: usize,
+    pub(crate) readers: readers::Readers,
+    pub(crate) horizons: stamp::Horizons,
+    pub(crate) cache: Cache,
+    pub(crate) layout: Layout,
+    pub(crate) id: usize,
+    pub(crate) incarnation: u64,
+    pub(crate) options: NodeOptions,
+    pub(crate) accessed: Option<AccessedSet>,
+    pub(crate) watch: Option<Watch>,
+    pub(crate) acknowledgements: shim::AtomicU64,
+    joined_at: Instant,
+    pub(crate) tallies: Tallies,
+    pub(crate) engine: Exclusive<engine::Engine>,
+    pub(crate) writer: Exclusive<Writer>,
+    pool_lock_depth: AtomicUsize,
+    pub(crate) roots: KnownRoots,
+}
+
+impl Node {
+    pub(crate) fn join(layout: &Layout, id: usize) -> Node {
+        Node::join_with(layout, id, false)
+    }
+
+    /// The steps of `Pool::join` that reach the pool, for an id that has not been used.
+    #[expect(clippy::arc_with_non_send_sync, reason = "loom runs on one thread")]
+    pub(crate) fn join_with(layout: &Layout, id: usize, is_fenced: bool) -> Node {
+        let (cache, layout) = (Cache::new(id), *layout);
+        cache.invalidate(layout.tables());
+        MEMBER.publish(&cache, &layout, id);
+        let horizons = stamp::Horizons::new(layout.stamp_bits);
+        let writer = Writer::resume(&cache, &layout, id, &horizons);
+        let core = Arc::new(Core {
+            key: id as u64 + 1,
+            heap_start: layout.heap().start,
+            heap_bytes: layout.heap().len(),
+            readers: readers::Readers::new(is_fenced),
+            horizons,
+            cache,
+            layout,
+            id,
+            incarnation: MEMBER.incarnation,
+            options: OPTIONS,
+            accessed: None,
+            watch: None,
+            acknowledgements: shim::AtomicU64::new(0),
+            joined_at: Instant::now(),
+            tallies: Tallies::default(),
+            engine: Exclusive::new(engine::Engine::new(&layout, id)),
+            writer: Exclusive::new(writer),
+            pool_lock_depth: AtomicUsize::new(0),
+            roots: KnownRoots::default(),
+        });
+        core.run_engine().unwrap();
+        Node { core }
+    }
+
+    pub(crate) fn id(&self) -> usize {
+        self.core.id
+    }
+}
+
+pub(crate) fn thread_token() -> usize {
+    thread_slots::thread_token()
+}
+
+const MEMBER: Member = Member {
+    state: State::Live,
+    incarnation: 1,
+};
+
+/// Nobody forks, dies or is evicted.
+impl Core {
+    fn is_forked(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn check_process(&self) -> Result<()> {
+        Ok(())
+    }
+
+    pub(crate) fn check_member(&self) -> Result<()> {
+        Ok(())
+    }
+
+    pub(crate) fn check_member_afresh(&self) -> Result<()> {
+        Ok(())
+    }
+
+    pub(crate) fn check_on(&self, node: usize) -> Result<Member> {
+        Ok(Member::fresh(&self.cache, &self.layout, node))
+    }
+
+    pub(crate) fn evict_the_dead(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Invalidation {
+    Modified,
+}
+
+pub(crate) struct NodeOptions {
+    pub(crate) period: Option<Duration>,
+    pub(crate) invalidation: Invalidation,
+    pub(crate) timeout: Duration,
+    pub(crate) awaiting_limit: Option<usize>,
+}
+
+/// With a period, nothing looks at the time to decide on a pass. The models run them all.
+const OPTIONS: NodeOptions = NodeOptions {
+    period: Some(Duration::MAX),
+    invalidation: Invalidation::Modified,
+    timeout: Duration::MAX,
+    awaiting_limit: None,
+};
+
+#[derive(Default)]
+pub(crate) struct Tallies {
+    pub(crate) young_reads: AtomicU64,
+    pub(crate) overruns: AtomicU64,
+    passes: AtomicU64,
+    last_pass: AtomicU64,
+}
+
+pub(crate) enum AccessedSet {}
+
+impl AccessedSet {
+    pub(crate) fn admit(&self, _: &Cache, _: Range<usize>) {}
+
+    fn refresh(&self, _: &Cache, _: &mut Lines) {}
+}
+
+pub(crate) mod wait {
+    use super::*;
+
+    /// Allows one more look and then times out, so that every wait is finite.
+    pub(crate) struct Waiter {
+        has_paused: bool,
+    }
+
+    impl Waiter {
+        pub(crate) fn new(_timeout: Duration) -> Waiter {
+            Waiter { has_paused: false }
+        }
+
+        pub(crate) fn pause(&mut self, node: usize, action: &'static str) -> Result<()> {
+            if std::mem::replace(&mut self.has_paused, true) {
+                return Err(Error::TimedOut { node, action });
+            }
+            Ok(())
+        }
+
+        pub(crate) fn should_check_peers(&mut self) -> bool {
+            false
+        }
+    }
+}
