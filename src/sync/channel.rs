@@ -14,6 +14,7 @@ use crate::node::Core;
 use crate::node::wait::Waiter;
 use crate::{Error, Node, Result};
 
+const KIND: &str = "Channel";
 const ATTACHED_AT: usize = 8;
 const CAPACITIES: std::ops::RangeInclusive<usize> = 1..=1 << 32;
 const DAMAGED: Error = Error::Damaged { part: "channel" };
@@ -37,6 +38,7 @@ struct End {
 
 impl End {
     fn attach(
+        kind: &str,
         node: &Node,
         name: &str,
         other: usize,
@@ -59,7 +61,7 @@ impl End {
         let area = node
             .attach_root(
                 name,
-                &format!("Channel({from}->{to},{capacity})"),
+                &format!("{kind}({from}->{to},{capacity})"),
                 bytes,
                 bytes,
             )?
@@ -181,7 +183,18 @@ impl Sender {
     /// both must give the same `capacity`. A message of that many bytes fits; each takes 8 more
     /// than its length, rounded up to 8.
     pub fn attach(node: &Node, name: &str, to: usize, capacity: usize) -> Result<Sender> {
-        End::attach(node, name, to, true, capacity).map(Sender)
+        Sender::attach_as(KIND, node, name, to, capacity)
+    }
+
+    /// Opens a channel of the library's own `kind`, which users cannot open.
+    pub(crate) fn attach_as(
+        kind: &str,
+        node: &Node,
+        name: &str,
+        to: usize,
+        capacity: usize,
+    ) -> Result<Sender> {
+        End::attach(kind, node, name, to, true, capacity).map(Sender)
     }
 
     /// Queues `message` and flushes.
@@ -278,8 +291,19 @@ pub struct Receiver {
 impl Receiver {
     /// Opens the channel `name` from node `from` to this one. See [`Sender::attach`].
     pub fn attach(node: &Node, name: &str, from: usize, capacity: usize) -> Result<Receiver> {
+        Receiver::attach_as(KIND, node, name, from, capacity)
+    }
+
+    /// See [`Sender::attach_as`].
+    pub(crate) fn attach_as(
+        kind: &str,
+        node: &Node,
+        name: &str,
+        from: usize,
+        capacity: usize,
+    ) -> Result<Receiver> {
         Ok(Receiver {
-            end: End::attach(node, name, from, false, capacity)?,
+            end: End::attach(kind, node, name, from, false, capacity)?,
             message: Vec::new(),
         })
     }
