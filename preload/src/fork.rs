@@ -11,13 +11,14 @@
 use std::ffi::{c_int, c_void};
 use std::mem::{self, MaybeUninit};
 use std::sync::Once;
+use std::sync::atomic::Ordering::Relaxed;
 
 use libc::pid_t;
 
 use crate::heap::ARENA;
 use crate::space::{SPACE, Space};
 use crate::sys::{self, Fd, Lock, Next};
-use crate::{pause, thread};
+use crate::{pause, stack, thread};
 
 type Handler = Option<unsafe extern "C" fn()>;
 type Register = unsafe extern "C" fn(Handler, Handler, Handler, *mut c_void) -> c_int;
@@ -43,6 +44,9 @@ unsafe extern "C" {
 pub fn register() {
     static REGISTERED: Once = Once::new();
     REGISTERED.call_once(|| {
+        // Now, since `dlsym` is not safe in a signal handler, and forking is.
+        FORK.resolve();
+        BARE_FORK.resolve();
         // SAFETY: the type is the function's, and this library is never unloaded.
         if unsafe {
             REGISTER.get::<Register>()(
@@ -73,6 +77,9 @@ unsafe extern "C" fn __register_atfork(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fork() -> pid_t {
+    if refuses_inside_malloc() {
+        return -1;
+    }
     register();
     // SAFETY: the type is the function's.
     outcome(unsafe { FORK.get::<unsafe extern "C" fn() -> pid_t>()() })
@@ -81,6 +88,9 @@ unsafe extern "C" fn fork() -> pid_t {
 /// The fork that runs no handlers. It still needs ours.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn _Fork() -> pid_t {
+    if refuses_inside_malloc() {
+        return -1;
+    }
     // SAFETY: the type is the function's, and the handlers run in the order that fork runs them.
     unsafe {
         let bare_fork = BARE_FORK.get::<unsafe extern "C" fn() -> pid_t>();
@@ -93,6 +103,15 @@ unsafe extern "C" fn _Fork() -> pid_t {
         }
         outcome(pid)
     }
+}
+
+/// A signal handler that has interrupted `malloc` would wait for ever for its own thread's lock.
+fn refuses_inside_malloc() -> bool {
+    let is_inside = thread::current().locks_held.load(Relaxed) > 0;
+    if is_inside {
+        sys::set_errno(libc::EAGAIN);
+    }
+    is_inside
 }
 
 fn outcome(pid: pid_t) -> pid_t {
@@ -165,9 +184,11 @@ unsafe extern "C" fn parent() {
 }
 
 unsafe extern "C" fn child() {
-    let step = |space: &mut Space, pipe: Option<[Fd; 2]>| match pipe {
-        Some([_reader, writer]) if space.move_out().is_some() => sys::write(writer.0, &[1]),
-        _ => sys::die("fork failed: cannot borrow memory for a copy of the heap"),
+    let step = |space: &mut Space, pipe: Option<[Fd; 2]>| {
+        stack::outside_heap(&mut || match &pipe {
+            Some([_, writer]) if space.move_out().is_some() => sys::write(writer.0, &[1]),
+            _ => sys::die("fork failed: cannot borrow memory for a copy of the heap"),
+        });
     };
     // SAFETY: `prepare` ran on the thread that this one continues, and no other thread exists.
     unsafe {

@@ -10,8 +10,9 @@
 //! | `thread` | each thread's cache of small blocks |
 //! | `heap` | dlmalloc arenas, and large blocks |
 //! | `space` | address windows, and the borrowed extents behind them |
+//! | `limit` | staying within `ulimit -v` |
 //! | `broker` | requests to the broker |
-//! | `fork`, `pause` | a heap of its own for each child |
+//! | `fork`, `pause`, `stack` | a heap of its own for each child |
 //! | `exec` | the same treatment for the programs that it starts |
 //!
 //! Locks are taken in this order: arenas by index, then the space.
@@ -22,9 +23,11 @@ mod broker;
 mod exec;
 mod fork;
 mod heap;
+mod limit;
 mod malloc;
 mod pause;
 mod space;
+mod stack;
 mod sys;
 mod thread;
 #[path = "../../src/bin/bi/rmc/wire.rs"]

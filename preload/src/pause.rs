@@ -9,10 +9,8 @@ use std::mem::MaybeUninit;
 
 use libc::pid_t;
 
+use crate::stack::{self, Stack};
 use crate::sys::{self, Fd, Lock};
-
-#[repr(align(16))]
-struct Stack([u8; 128 << 10]);
 
 struct Job<'a> {
     process: pid_t,
@@ -23,9 +21,9 @@ struct Job<'a> {
 
 /// Runs `work` while no other thread runs, or returns false. Signals must be blocked.
 pub fn while_alone(work: &mut dyn FnMut()) -> bool {
-    static STACK: Lock<Stack> = Lock::new(Stack([0; _]));
+    static STACK: Lock<Stack> = Lock::new(Stack::new());
     if is_only_thread() {
-        work();
+        stack::outside_heap(work);
         return true;
     }
     let mut stack = STACK.lock();
@@ -43,12 +41,7 @@ pub fn while_alone(work: &mut dyn FnMut()) -> bool {
         // Under Yama, this lets our descendants trace us.
         libc::prctl(libc::PR_SET_PTRACER, job.process as libc::c_ulong);
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_UNTRACED;
-        let pid = libc::clone(
-            helper,
-            stack.0.as_mut_ptr_range().end.cast(),
-            flags,
-            (&raw mut job).cast(),
-        );
+        let pid = libc::clone(helper, stack.top().cast(), flags, (&raw mut job).cast());
         if pid > 0 {
             sys::reap(pid);
         }

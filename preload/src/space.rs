@@ -5,7 +5,7 @@
 
 use std::ffi::c_int;
 use std::ptr;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::broker::Connection;
 use crate::sys::{self, Fd, Lock, PAGE};
@@ -17,6 +17,10 @@ const LARGE_BLOCKS: usize = 512;
 const WINDOWS: usize = ARENAS + LARGE_BLOCKS;
 /// A quarter of the kernel's default limit on mappings, since a fork doubles them.
 const MAX_EXTENTS: usize = 16384;
+/// The arenas share the first half of these addresses, and the large blocks the second.
+const FULL_LEN: usize = 16 << 40;
+const ARENA_LEN: usize = FULL_LEN / 2 / ARENAS;
+const LARGE_LEN: usize = FULL_LEN / 2 / LARGE_BLOCKS;
 const HUGE_PAGE: usize = 2 << 20;
 /// The most that a window borrows ahead of need.
 const MAX_STEP: usize = 32 << 20;
@@ -25,8 +29,6 @@ const READ_WRITE: c_int = libc::PROT_READ | libc::PROT_WRITE;
 
 static BASE: AtomicUsize = AtomicUsize::new(0);
 static LEN: AtomicUsize = AtomicUsize::new(0);
-/// The arenas share the first half of the space, and the large blocks the second.
-static HALF_SHIFT: AtomicU32 = AtomicU32::new(0);
 
 pub static SPACE: Lock<Space> = Lock::new(Space {
     windows: [Window {
@@ -52,40 +54,57 @@ pub fn contains(block: *mut u8) -> bool {
 /// The window that holds `block`; the arenas come first.
 pub fn window_of(block: *mut u8) -> Option<usize> {
     let offset = (block as usize).wrapping_sub(BASE.load(Relaxed));
-    contains(block).then(|| match offset.checked_sub(1 << HALF_SHIFT.load(Relaxed)) {
-        None => offset >> size_shift(0),
-        Some(offset) => ARENAS + (offset >> size_shift(ARENAS)),
+    contains(block).then(|| match offset.checked_sub(FULL_LEN / 2) {
+        None => offset / ARENA_LEN,
+        Some(offset) => ARENAS + offset / LARGE_LEN,
     })
 }
 
-fn size_shift(window: usize) -> u32 {
-    HALF_SHIFT.load(Relaxed)
-        - if window < ARENAS {
-            ARENAS
-        } else {
-            LARGE_BLOCKS
-        }
-        .ilog2()
+/// The arenas that have a window: just one, if `ulimit -v` left no room for the full space.
+pub fn arenas() -> usize {
+    if LEN.load(Relaxed) == FULL_LEN {
+        ARENAS
+    } else {
+        1
+    }
+}
+
+fn offset_of(window: usize) -> usize {
+    window.min(ARENAS) * ARENA_LEN + window.saturating_sub(ARENAS) * LARGE_LEN
+}
+
+fn size_of_window(window: usize) -> usize {
+    offset_of(window + 1)
+        .min(LEN.load(Relaxed))
+        .saturating_sub(offset_of(window))
 }
 
 /// The address of a window that has been used.
 pub fn start_of(window: usize) -> usize {
-    let (half, index) = if window < ARENAS {
-        (0, window)
-    } else {
-        (1, window - ARENAS)
-    };
-    BASE.load(Relaxed) + (half << HALF_SHIFT.load(Relaxed)) + (index << size_shift(window))
+    BASE.load(Relaxed) + offset_of(window)
 }
 
-/// Takes 16 TiB of addresses, or as many as `ulimit -v` allows.
+/// Half of what `ulimit -v` allows, since a fork maps the heap twice.
+fn share_of_addresses() -> usize {
+    let mut limit = libc::rlimit {
+        rlim_cur: libc::RLIM_INFINITY,
+        rlim_max: 0,
+    };
+    // SAFETY: `limit` is writable.
+    unsafe { libc::getrlimit(libc::RLIMIT_AS, &mut limit) };
+    limit.rlim_cur as usize / 2
+}
+
+/// Takes the full space, or else as much of one arena's window as it may.
 fn reserve() {
-    for half_shift in (25..=43).rev() {
-        let len = 2usize << half_shift;
+    let share = share_of_addresses();
+    let full = Some(FULL_LEN).filter(|len| *len <= share);
+    let smaller =
+        (0..16).map(|halvings| (share.min(ARENA_LEN) >> halvings) / HUGE_PAGE * HUGE_PAGE);
+    for len in full.into_iter().chain(smaller).filter(|len| *len > 0) {
         // SAFETY: a new mapping, at an address that the kernel chooses.
         let start = unsafe { libc::mmap(ptr::null_mut(), len + HUGE_PAGE, 0, RESERVED, -1, 0) };
         if start != libc::MAP_FAILED {
-            HALF_SHIFT.store(half_shift, Relaxed);
             BASE.store((start as usize).next_multiple_of(HUGE_PAGE), Relaxed);
             return LEN.store(len, Relaxed);
         }
@@ -183,12 +202,23 @@ impl Space {
         (ARENAS..WINDOWS).find(|&window| self.windows[window].mapped == 0)
     }
 
+    /// Gives up the addresses past our share, if only the first arena is in use.
+    pub fn fit_limit(&mut self) {
+        let (share, old) = (share_of_addresses(), LEN.load(Relaxed));
+        if share < old && self.windows[1..].iter().all(|window| window.mapped == 0) {
+            let new = (share.min(ARENA_LEN) / HUGE_PAGE * HUGE_PAGE).max(self.windows[0].mapped);
+            LEN.store(new, Relaxed);
+            // SAFETY: the range is reserved, unused, and now in no window.
+            unsafe { libc::munmap((start_of(0) + new) as _, old - new) };
+        }
+    }
+
     /// Makes the first `used` bytes of a window usable. Bytes that were never used are zero.
     pub fn extend(&mut self, window: usize, used: usize) -> Option<()> {
         if LEN.load(Relaxed) == 0 {
             reserve();
         }
-        let (mapped, size) = (self.windows[window].mapped, 1 << size_shift(window));
+        let (mapped, size) = (self.windows[window].mapped, size_of_window(window));
         if used > size {
             return None;
         }

@@ -197,6 +197,7 @@ impl<T> Lock<T> {
     }
 
     pub fn lock(&'static self) -> Guard<T> {
+        count_locks(1);
         // SAFETY: the mutex is initialised and never moves.
         unsafe { libc::pthread_mutex_lock(self.mutex.get()) };
         Guard(self)
@@ -231,5 +232,11 @@ impl<T> Drop for Guard<T> {
     fn drop(&mut self) {
         // SAFETY: we hold the mutex.
         unsafe { libc::pthread_mutex_unlock(self.0.mutex.get()) };
+        count_locks(-1);
     }
+}
+
+fn count_locks(change: isize) {
+    let held = &crate::thread::current().locks_held;
+    held.store(held.load(Relaxed).wrapping_add_signed(change), Relaxed);
 }

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::heap::{self, ALIGN, ARENA, HEADER};
-use crate::space::ARENAS;
+use crate::space::{self, ARENAS};
 
 /// Bin `n` holds blocks with a gross size of at least `n * ALIGN`.
 const BINS: usize = 66;
@@ -28,6 +28,8 @@ pub struct Thread {
     caching: Cell<bool>,
     /// Set when this thread's last fork made a child that could not be given a heap.
     pub fork_failed: Cell<bool>,
+    /// Counting those that it waits for. Atomic for this thread's signal handlers.
+    pub locks_held: AtomicUsize,
 }
 
 // Rust's thread locals go through __tls_get_addr, which may call malloc. This is the initial-exec
@@ -171,7 +173,7 @@ impl Thread {
             return;
         }
         // The arena with the fewest threads, so that threads that come and go reuse one.
-        let arena = (0..ARENAS)
+        let arena = (0..space::arenas())
             .min_by_key(|&arena| THREADS_IN[arena].load(Relaxed))
             .unwrap_or(0);
         THREADS_IN[arena].fetch_add(1, Relaxed);

@@ -1,9 +1,8 @@
 //! Programs that check the interposer from inside, under `bi rmc run` with two donors of 64 MiB.
 
 use std::hint::black_box;
-use std::io::{self, Read, Write};
+use std::io;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc;
 use std::thread;
 
@@ -17,7 +16,7 @@ unsafe extern "C" {
 }
 
 /// Runs the calling test again under `bi rmc run`, unless this is that run.
-fn is_inside() -> bool {
+pub fn is_inside() -> bool {
     let is_inside = std::env::var_os("BI_RMC_BROKER").is_some();
     if !is_inside {
         let mut run = bi_rmc(&["run", "--donors", "2", "--donate", "64M", "--"]);
@@ -47,7 +46,7 @@ fn borrowed_mapping<T>(pointer: *const T) -> Option<String> {
         })
 }
 
-fn is_borrowed<T>(pointer: *const T) -> bool {
+pub fn is_borrowed<T>(pointer: *const T) -> bool {
     borrowed_mapping(pointer).is_some_and(|permissions| permissions == "rw-s")
 }
 
@@ -55,18 +54,6 @@ fn fails_with(errno: i32, allocate: impl FnOnce() -> *mut c_void) -> bool {
     // SAFETY: the location is this thread's own.
     unsafe { *libc::__errno_location() = 0 };
     black_box(allocate()).is_null() && io::Error::last_os_error().raw_os_error() == Some(errno)
-}
-
-/// Whether this process's child may trace it, which sandboxes forbid.
-fn can_be_traced() -> bool {
-    // SAFETY: these calls take no addresses.
-    unsafe {
-        libc::prctl(libc::PR_SET_PTRACER, libc::getpid() as libc::c_ulong);
-        forked(
-            || libc::ptrace(libc::PTRACE_SEIZE, libc::getppid(), 0_usize, 0_usize) == 0,
-            || (),
-        ) == 0
-    }
 }
 
 #[test]
@@ -211,134 +198,6 @@ fn threads_free_each_others_blocks() {
                 .all(|block| block.iter().all(|byte| *byte == block.len() as u8))
         );
     });
-}
-
-#[test]
-fn parent_and_child_have_separate_heaps() {
-    if !is_inside() {
-        return;
-    }
-    let mut blocks = [vec![1_u8; 100], vec![1; MIB], vec![1; 33 * MIB]];
-    let all_are = |blocks: &[Vec<u8>], value| {
-        blocks.iter().all(|block| {
-            black_box(block)
-                .iter()
-                .step_by(61)
-                .all(|byte| *byte == value)
-        })
-    };
-    let (mut reader, mut writer) = io::pipe().unwrap();
-    let blocks = std::cell::RefCell::new(&mut blocks);
-    let set_all = |value| {
-        blocks
-            .borrow_mut()
-            .iter_mut()
-            .for_each(|block| block.fill(value))
-    };
-    let child = || {
-        reader.read_exact(&mut [0]).unwrap();
-        let kept_its_own = all_are(*blocks.borrow(), 1);
-        set_all(3);
-        let grandchild =
-            || all_are(*blocks.borrow(), 3) && is_borrowed(blocks.borrow()[2].as_ptr());
-        kept_its_own && is_borrowed(blocks.borrow()[0].as_ptr()) && forked(grandchild, || ()) == 0
-    };
-    let parent = || {
-        set_all(2);
-        writer.write_all(&[0]).unwrap();
-    };
-    assert_eq!(forked(child, parent), 0);
-    assert!(all_are(*blocks.borrow(), 2));
-}
-
-#[test]
-fn a_fork_is_a_snapshot_and_loses_no_write() {
-    if !is_inside() {
-        return;
-    }
-    let can_pause = can_be_traced();
-    // Far apart, so that a copy that is not of one instant would catch them at different counts.
-    let counters: Vec<AtomicU64> = (0..MIB / 2).map(|_| AtomicU64::new(0)).collect();
-    let (first, last, stop) = (
-        &counters[0],
-        &counters[counters.len() - 1],
-        AtomicBool::new(false),
-    );
-    thread::scope(|scope| {
-        let counting = scope.spawn(|| {
-            let rounds = std::iter::repeat_with(|| {
-                [first, last].map(|counter| counter.fetch_add(1, SeqCst))
-            });
-            rounds.take_while(|_| !stop.load(SeqCst)).count() as u64 + 1
-        });
-        // Threads that come and go, allocate, and have the kernel write to the heap.
-        scope.spawn(|| {
-            while !stop.load(SeqCst) {
-                let read = || std::fs::read("/proc/self/cmdline").unwrap();
-                assert_eq!(thread::spawn(read).join().unwrap(), read());
-            }
-        });
-        let child = || {
-            let is_one_instant = first.load(SeqCst).wrapping_sub(last.swap(1 << 60, SeqCst)) <= 1;
-            is_one_instant && is_borrowed(black_box(vec![0_u8; 5000]).as_ptr())
-        };
-        let statuses = [(); 12].map(|()| forked(child, || ()));
-        stop.store(true, SeqCst);
-        assert_eq!(statuses, [0; 12]);
-        let rounds = counting.join().unwrap();
-        assert_eq!(
-            [first, last].map(|counter| counter.load(SeqCst)),
-            [rounds; 2],
-            "a write was lost"
-        );
-    });
-    assert!(is_borrowed(first) || !can_pause);
-}
-
-#[test]
-fn a_fork_with_no_room_for_the_copy_fails() {
-    if !is_inside() {
-        return;
-    }
-    let large = black_box(vec![1_u8; 80 * MIB]);
-    // SAFETY: no child results.
-    let (pid, error) = (unsafe { libc::fork() }, io::Error::last_os_error());
-    assert_eq!(
-        (pid, error.raw_os_error(), large[MIB]),
-        (-1, Some(libc::ENOMEM), 1)
-    );
-    // Spawning copies nothing.
-    assert_eq!(
-        output_of(std::process::Command::new("echo").arg("spawned")),
-        "spawned\n"
-    );
-    drop(large);
-    assert_eq!(forked(|| true, || ()), 0);
-}
-
-#[test]
-fn a_raw_fork_cannot_write_to_the_parent() {
-    if !is_inside() {
-        return;
-    }
-    let mut byte = black_box(Box::new(1_u8));
-    // SAFETY: the child only writes the byte, which faults, or else exits.
-    unsafe {
-        libc::setrlimit(
-            libc::RLIMIT_CORE,
-            &libc::rlimit {
-                rlim_cur: 0,
-                rlim_max: 0,
-            },
-        );
-        let pid = libc::syscall(libc::SYS_fork) as libc::pid_t;
-        if pid == 0 {
-            (&raw mut *byte).write_volatile(2);
-            libc::_exit(0);
-        }
-        libc::waitpid(pid, ptr::null_mut(), 0);
-    }
-    assert_eq!(*black_box(byte), 1);
 }
 
 #[test]

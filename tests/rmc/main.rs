@@ -5,6 +5,7 @@
 mod churn;
 mod commands;
 mod deaths;
+mod forks;
 mod frozen;
 mod global;
 mod guests;

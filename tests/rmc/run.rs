@@ -169,6 +169,12 @@ fn exec_keeps_programs_in_borrowed_memory() {
 }
 
 #[test]
+fn a_limit_on_addresses_still_leaves_room_for_large_blocks() {
+    let script = "ulimit -v 1000000; dd if=/dev/zero bs=100M count=1 status=none | wc -c";
+    assert_eq!(output_of(&mut run(&["sh", "-c", script])), "104857600\n");
+}
+
+#[test]
 fn short_lived_processes_hand_their_memory_on() {
     let script = "for n in $(seq 40); do echo $n | cat; done | wc -l";
     assert_eq!(

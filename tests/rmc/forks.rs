@@ -1,0 +1,246 @@
+//! As `guests`, for fork and exec.
+
+use std::ffi::CStr;
+use std::hint::black_box;
+use std::io::{self, Read, Write};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::{mem, ptr, thread};
+
+use crate::guests::{is_borrowed, is_inside};
+use crate::support::*;
+
+/// Whether this process's child may trace it, which sandboxes forbid.
+fn can_be_traced() -> bool {
+    // SAFETY: these calls take no addresses.
+    unsafe {
+        libc::prctl(libc::PR_SET_PTRACER, libc::getpid() as libc::c_ulong);
+        forked(
+            || libc::ptrace(libc::PTRACE_SEIZE, libc::getppid(), 0_usize, 0_usize) == 0,
+            || (),
+        ) == 0
+    }
+}
+
+#[test]
+fn parent_and_child_have_separate_heaps() {
+    if !is_inside() {
+        return;
+    }
+    let mut blocks = [vec![1_u8; 100], vec![1; MIB], vec![1; 33 * MIB]];
+    let all_are = |blocks: &[Vec<u8>], value| {
+        blocks.iter().all(|block| {
+            black_box(block)
+                .iter()
+                .step_by(61)
+                .all(|byte| *byte == value)
+        })
+    };
+    let (mut reader, mut writer) = io::pipe().unwrap();
+    let blocks = std::cell::RefCell::new(&mut blocks);
+    let set_all = |value| {
+        blocks
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|block| block.fill(value))
+    };
+    let child = || {
+        reader.read_exact(&mut [0]).unwrap();
+        let kept_its_own = all_are(*blocks.borrow(), 1);
+        set_all(3);
+        let grandchild =
+            || all_are(*blocks.borrow(), 3) && is_borrowed(blocks.borrow()[2].as_ptr());
+        kept_its_own && is_borrowed(blocks.borrow()[0].as_ptr()) && forked(grandchild, || ()) == 0
+    };
+    let parent = || {
+        set_all(2);
+        writer.write_all(&[0]).unwrap();
+    };
+    assert_eq!(forked(child, parent), 0);
+    assert!(all_are(*blocks.borrow(), 2));
+}
+
+#[test]
+fn a_fork_is_a_snapshot_and_loses_no_write() {
+    if !is_inside() {
+        return;
+    }
+    let can_pause = can_be_traced();
+    // Far apart, so that a copy that is not of one instant would catch them at different counts.
+    let counters: Vec<AtomicU64> = (0..MIB / 2).map(|_| AtomicU64::new(0)).collect();
+    let (first, last, stop) = (
+        &counters[0],
+        &counters[counters.len() - 1],
+        AtomicBool::new(false),
+    );
+    thread::scope(|scope| {
+        let counting = scope.spawn(|| {
+            let rounds = std::iter::repeat_with(|| {
+                [first, last].map(|counter| counter.fetch_add(1, SeqCst))
+            });
+            rounds.take_while(|_| !stop.load(SeqCst)).count() as u64 + 1
+        });
+        // Threads that come and go, allocate, and have the kernel write to the heap.
+        scope.spawn(|| {
+            while !stop.load(SeqCst) {
+                let read = || std::fs::read("/proc/self/cmdline").unwrap();
+                assert_eq!(thread::spawn(read).join().unwrap(), read());
+            }
+        });
+        let child = || {
+            let is_one_instant = first.load(SeqCst).wrapping_sub(last.swap(1 << 60, SeqCst)) <= 1;
+            is_one_instant && is_borrowed(black_box(vec![0_u8; 5000]).as_ptr())
+        };
+        let statuses = [(); 12].map(|()| forked(child, || ()));
+        stop.store(true, SeqCst);
+        assert_eq!(statuses, [0; 12]);
+        let rounds = counting.join().unwrap();
+        assert_eq!(
+            [first, last].map(|counter| counter.load(SeqCst)),
+            [rounds; 2],
+            "a write was lost"
+        );
+    });
+    assert!(is_borrowed(first) || !can_pause);
+}
+
+#[test]
+fn a_fork_with_no_room_for_the_copy_fails() {
+    if !is_inside() {
+        return;
+    }
+    let large = black_box(vec![1_u8; 80 * MIB]);
+    // SAFETY: no child results.
+    let (pid, error) = (unsafe { libc::fork() }, io::Error::last_os_error());
+    assert_eq!(
+        (pid, error.raw_os_error(), large[MIB]),
+        (-1, Some(libc::ENOMEM), 1)
+    );
+    // Spawning copies nothing.
+    assert_eq!(
+        output_of(std::process::Command::new("echo").arg("spawned")),
+        "spawned\n"
+    );
+    drop(large);
+    assert_eq!(forked(|| true, || ()), 0);
+}
+
+#[test]
+fn a_raw_fork_cannot_write_to_the_parent() {
+    if !is_inside() {
+        return;
+    }
+    let mut byte = black_box(Box::new(1_u8));
+    // SAFETY: the child only writes the byte, which faults, or else exits.
+    unsafe {
+        libc::setrlimit(
+            libc::RLIMIT_CORE,
+            &libc::rlimit {
+                rlim_cur: 0,
+                rlim_max: 0,
+            },
+        );
+        let pid = libc::syscall(libc::SYS_fork) as libc::pid_t;
+        if pid == 0 {
+            (&raw mut *byte).write_volatile(2);
+            libc::_exit(0);
+        }
+        libc::waitpid(pid, ptr::null_mut(), 0);
+    }
+    assert_eq!(*black_box(byte), 1);
+}
+
+#[test]
+fn a_coroutine_whose_stack_is_in_the_heap_can_fork() {
+    if !is_inside() {
+        return;
+    }
+    static PASSED: AtomicBool = AtomicBool::new(false);
+    extern "C" fn coroutine() {
+        let local = black_box(7);
+        let child = || is_borrowed(&raw const local) && black_box(local) == 7;
+        PASSED.store(forked(child, || ()) == 0 && black_box(local) == 7, SeqCst);
+    }
+    let switch = || {
+        let mut stack = vec![0_u8; MIB];
+        // SAFETY: the contexts and the stack outlast the coroutine, which returns to `back`.
+        unsafe {
+            let [mut back, mut there]: [libc::ucontext_t; 2] = mem::zeroed();
+            libc::getcontext(&mut there);
+            (there.uc_stack.ss_sp, there.uc_stack.ss_size) = (stack.as_mut_ptr().cast(), MIB);
+            there.uc_link = &raw mut back;
+            libc::makecontext(&mut there, coroutine, 0);
+            libc::swapcontext(there.uc_link, &there);
+        }
+        PASSED.swap(false, SeqCst)
+    };
+    // With other threads, and then as the only one.
+    assert!(switch());
+    assert_eq!(forked(switch, || ()), 0);
+}
+
+#[test]
+fn a_fork_from_a_signal_handler_never_hangs() {
+    if !is_inside() {
+        return;
+    }
+    static REFUSED: AtomicBool = AtomicBool::new(false);
+    extern "C" fn handler(_: libc::c_int) {
+        // SAFETY: these calls are safe in a handler.
+        unsafe {
+            match libc::fork() {
+                0 => libc::_exit(0),
+                -1 => REFUSED.store(*libc::__errno_location() == libc::EAGAIN, SeqCst),
+                child => _ = libc::waitpid(child, ptr::null_mut(), 0),
+            }
+        }
+    }
+    // A large block keeps the allocator waiting for the broker, so the signal nearly always finds it there.
+    let interrupted = || {
+        // SAFETY: the handler has the right type.
+        unsafe { libc::signal(libc::SIGALRM, handler as *const () as libc::sighandler_t) };
+        eventually("a signal came inside malloc", || {
+            // SAFETY: an all-zero timer is valid, and setitimer only reads it.
+            unsafe {
+                let mut soon: libc::itimerval = mem::zeroed();
+                soon.it_value.tv_usec = 500;
+                libc::syscall(
+                    libc::SYS_setitimer,
+                    libc::ITIMER_REAL,
+                    &raw const soon,
+                    0_usize,
+                );
+            }
+            black_box(Vec::<u8>::with_capacity(33 * MIB));
+            REFUSED.load(SeqCst)
+        });
+        true
+    };
+    assert_eq!(forked(interrupted, || ()), 0);
+}
+
+#[test]
+fn every_way_to_start_a_program_passes_the_interposer_on() {
+    if !is_inside() {
+        return;
+    }
+    const CHECK: &CStr = c"/bin/grep -q memfd:bi-rmc- /proc/self/maps";
+    let script = c"[ $0$1$2$3$4 = 77777 ] && /bin/grep -q memfd:bi-rmc- /proc/self/maps";
+    let [sh, c, script, n] = [c"/bin/sh", c"-c", script, c"7"].map(CStr::as_ptr);
+    let end = ptr::null::<libc::c_char>();
+    let (line, empty) = ([sh, c, CHECK.as_ptr(), end], [end]);
+    // SAFETY: all are C strings, and each list ends with a null. Some arguments go on the stack.
+    let ways: [&dyn Fn() -> bool; 7] = unsafe {
+        [
+            &|| libc::execl(sh, sh, c, script, n, n, n, n, n, end) == 0,
+            &|| libc::execlp(c"sh".as_ptr(), sh, c, script, n, n, n, n, n, end) == 0,
+            &|| libc::execle(sh, sh, c, script, n, n, n, n, n, end, empty.as_ptr()) == 0,
+            &|| libc::execv(sh, line.as_ptr()) == 0,
+            &|| libc::execl(c"/absent".as_ptr(), n, n, n, n, n, n, n, end) == -1,
+            &|| libc::system(CHECK.as_ptr()) == 0,
+            &|| libc::pclose(libc::popen(CHECK.as_ptr(), c"r".as_ptr())) == 0,
+        ]
+    };
+    // SAFETY: the child has one thread.
+    let statuses = ways.map(|way| forked(|| unsafe { libc::clearenv() } == 0 && way(), || ()));
+    assert_eq!(statuses, [0; 7]);
+}
