@@ -21,9 +21,9 @@ const ALLOCATE: &str = "--allocate";
 const PERL: &str = r#"
 use threads; $| = 1;
 sub work { my %h; $h{"key$_"} = [$_, "v" x ($_ % 60)] for 1..$_[0]; my $n = 0; $n += length $h{$_}[1] for sort keys %h; $n }
-print $_->join, "\n" for map { threads->create(\&work, 400_000) } 1..2;
-my %kept = map { $_ => "x" x 100 } 1..300_000;
-for (1..4) { if (!fork) { print work(150_000) + keys %kept, "\n"; exit } wait }
+print $_->join, "\n" for map { threads->create(\&work, 200_000) } 1..2;
+my %kept = map { $_ => "x" x 100 } 1..150_000;
+for (1..4) { if (!fork) { print work(75_000) + keys %kept, "\n"; exit } wait }
 "#;
 
 const PYTHON: &str = r#"

@@ -1,12 +1,11 @@
 //! The borrowing half of a controller: asking other nodes, and taking their memory over.
 
 use std::collections::VecDeque;
-use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::board::Identity;
-use super::controller::{Inner, cache_kind};
+use super::controller::{Inner, Seat, cache_kind};
 use super::ledger::Party;
 use super::link::{Link, Message, Verb};
 use super::memory::{Description, Location, Memory};
@@ -22,6 +21,45 @@ pub(super) struct Peer {
     unsent: VecDeque<Message>,
     requests: u64,
     pub(super) memory: Option<Arc<Memory>>,
+}
+
+impl Peer {
+    /// Sends what there is room for.
+    fn send(&mut self, seat: &Seat, to: usize) -> Result<&mut Link> {
+        let link = match &mut self.link {
+            Some(link) => link,
+            vacant => vacant.insert(Link::asking(&seat.node, to)?),
+        };
+        while let Some(message) = self.unsent.front() {
+            let is_sent = link.try_send(message)?;
+            seat.board.ring(seat.cache(), seat.id(), to);
+            if !is_sent {
+                break;
+            }
+            self.unsent.pop_front();
+        }
+        Ok(link)
+    }
+}
+
+/// Does what cannot wait for a next request, as there may be none.
+pub(super) fn tidy(seat: &Seat, peers: &[Mutex<Peer>]) {
+    for (node, peer) in peers.iter().enumerate() {
+        // Whoever has the lock may be waiting for a node that is waiting for this thread.
+        let Ok(mut peer) = peer.try_lock() else {
+            continue;
+        };
+        if !peer.unsent.is_empty() {
+            // After an error we try again next time.
+            let _ = peer.send(seat, node);
+        }
+        // Our mapping would keep in being every page of a donor that has gone.
+        peer.memory.take_if(|memory| {
+            let session = memory.session;
+            Arc::strong_count(memory) == 1
+                && matches!(seat.is_running(Party { node, session }), Ok(false))
+        });
+    }
 }
 
 /// Memory that this node has to itself. Dropping it gives it back. Not a stable interface.
@@ -191,7 +229,10 @@ impl Controller {
     /// One request and its acknowledgement, for up to `bytes`.
     fn reserve(&self, donor: &Identity, bytes: usize, address: usize) -> Result<Option<Loan>> {
         let (inner, seat) = (&*self.0, &self.0.seat);
-        let memory = inner.memory_of(donor.node, donor.memory)?;
+        // A dying process closes its memory before its death can be proved, so ask before blaming it.
+        let memory = inner
+            .memory_of(donor.node, donor.memory)
+            .or_else(|error| inner.settle(donor.party()).and(Err(error)))?;
         let [start, len] = inner
             .ask(
                 donor.party(),
@@ -262,22 +303,9 @@ impl Inner {
         {
             return Ok(memory.clone());
         }
-        let description = Description::open(location).map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound
-                if matches!(
-                    self.seat.is_running(Party {
-                        node,
-                        session: location.session
-                    }),
-                    Ok(false)
-                ) =>
-            {
-                Error::gone(node)
-            }
-            _ => {
-                Error::system("open a donor's memory (it must be this user's, on this host)")(error)
-            }
-        })?;
+        let description = Description::open(location).map_err(Error::system(
+            "open a donor's memory (it must be this user's, on this host)",
+        ))?;
         let memory = Memory::map(
             node,
             location.session,
@@ -315,23 +343,6 @@ impl Inner {
         }
     }
 
-    /// Sends what there is room for.
-    fn send<'a>(&self, peer: &'a mut Peer, to: usize) -> Result<&'a mut Link> {
-        let link = match &mut peer.link {
-            Some(link) => link,
-            vacant => vacant.insert(Link::asking(&self.seat.node, to)?),
-        };
-        while let Some(message) = peer.unsent.front() {
-            let is_sent = link.try_send(message)?;
-            self.seat.board.ring(self.seat.cache(), self.seat.id(), to);
-            if !is_sent {
-                break;
-            }
-            peer.unsent.pop_front();
-        }
-        Ok(link)
-    }
-
     /// Makes a request that has no reply.
     fn tell(&self, to: Party, verb: Verb, arguments: [u64; 2]) {
         let mut peer = lock(&self.peers[to.node]);
@@ -340,8 +351,8 @@ impl Inner {
             lock(&self.donor).answer(to.node, &request);
         } else {
             peer.unsent.push_back(request);
-            // On an error it waits for the next request, or for this controller's end.
-            let _ = self.send(&mut peer, to.node);
+            // On an error it waits for `tidy`, or for this controller's end.
+            let _ = peer.send(&self.seat, to.node);
         }
     }
 
@@ -373,7 +384,7 @@ impl Inner {
     fn await_reply(&self, peer: &mut Peer, from: Party, number: u64) -> Result<Message> {
         let mut waiter = Waiter::new(self.timeout);
         loop {
-            let link = self.send(peer, from.node)?;
+            let link = peer.send(&self.seat, from.node)?;
             while let Some(reply) = link.try_receive(self.seat.party().session)? {
                 if reply.number == number {
                     return Ok(reply);
@@ -382,8 +393,6 @@ impl Inner {
             if waiter.should_check_peers() && !self.seat.is_running(from)? {
                 peer.unsent
                     .retain(|request| request.to_session != from.session);
-                // Our mapping would keep all of its pages in being.
-                peer.memory.take_if(|memory| memory.session == from.session);
                 return Err(Error::gone(from.node));
             }
             waiter.pause(from.node, "answer a request for remote memory")?;

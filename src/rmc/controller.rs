@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use super::board::{Board, Identity};
-use super::borrower::Peer;
+use super::borrower::{self, Peer};
 use super::donation::Donation;
 use super::donor::{self, Donor};
 use super::ledger::Party;
@@ -80,7 +80,7 @@ pub(super) struct Inner {
     pub(super) seat: Seat,
     pub(super) donor: Arc<Mutex<Donor>>,
     /// By node id, this node included.
-    pub(super) peers: Vec<Mutex<Peer>>,
+    pub(super) peers: Arc<[Mutex<Peer>]>,
     pub(super) timeout: Duration,
     pub(super) process: Process,
     topology: Topology,
@@ -93,8 +93,8 @@ pub(super) struct Inner {
 impl Controller {
     /// Starts the controller of `node`, whose id must be 1 or more. A node has one at a time.
     ///
-    /// No page is taken until it is reserved. On an emulated node, regions are behind an emulated
-    /// cache too.
+    /// It takes no pages at first. Once it lends, it commits as much again ahead of need, up to
+    /// 256 MiB. On an emulated node, regions are behind an emulated cache too.
     pub fn start(node: &Node, options: &ControllerOptions) -> Result<Controller> {
         Controller::launch(node, options, false)
     }
@@ -119,18 +119,19 @@ impl Controller {
             .hash_one((std::process::id(), node.id()))
             .max(1);
         let numa_node = options.numa_node.unwrap_or_else(numa::current_node);
-        let placed = Some(numa_node).filter(|node| {
-            distances.with_memory().len() > 1 && distances.with_memory().contains(node)
-        });
+        let has_choice =
+            distances.with_memory().len() > 1 && distances.with_memory().contains(&numa_node);
         let donation = (len > 0).then(|| {
             let memory = Description::create(session, len).and_then(|description| {
                 Memory::map(node.id(), session, description, cache_kind(node, node.id()))
             });
-            Donation::new(
-                Arc::new(memory.map_err(Error::system("create the node's memory"))?),
-                len,
-                placed,
-            )
+            let memory = memory.map_err(Error::system("create the node's memory"))?;
+            let donation = Donation::new(Arc::new(memory), len)?;
+            match has_choice.then(|| donation.place(numa_node)) {
+                // Containers often forbid mbind. Pages then go where this node first touches them.
+                Some(Err(error)) if options.numa_node.is_some() => Err(error),
+                _ => Ok(donation),
+            }
         });
         let donation = donation.transpose()?;
         let own_memory = donation.as_ref().map(|donation| donation.memory.clone());
@@ -155,7 +156,8 @@ impl Controller {
             identity,
             map: options.address_map,
         };
-        let peers: Vec<Mutex<Peer>> = (0..node.pool().nodes()).map(|_| Mutex::default()).collect();
+        let peers: Arc<[Mutex<Peer>]> =
+            (0..node.pool().nodes()).map(|_| Mutex::default()).collect();
         lock(&peers[node.id()]).memory = own_memory;
         let donor = Donor::new(seat.clone(), donation, options.donated);
         donor.post();
@@ -202,7 +204,7 @@ impl Controller {
     /// What is lent cannot be withdrawn: unless that much is free, this fails with [`Error::Lent`].
     pub fn withdraw(&self, bytes: usize) -> Result<()> {
         self.0.process.check()?;
-        lock(&self.0.donor).withdraw(whole_grains(bytes))
+        global::bypassing(|| lock(&self.0.donor).withdraw(whole_grains(bytes)))
     }
 }
 
@@ -254,10 +256,14 @@ pub(super) fn cache_kind(node: &Node, holder: usize) -> CacheKind {
 impl Inner {
     fn start_serving(&mut self, runs_engine: bool) -> Result<()> {
         let (seat, donor, stop) = (self.seat.clone(), self.donor.clone(), self.stop.clone());
+        let peers = self.peers.clone();
         let serve = move || {
-            // A failed pass shows up as an error from the node's next request.
-            let run_engine = || drop(runs_engine.then(|| seat.node.reader_engine()));
-            global::bypassing(|| donor::serve(&seat, &donor, &stop, run_engine));
+            let now_and_then = || {
+                // A failed pass shows up as an error from the node's next request.
+                drop(runs_engine.then(|| seat.node.reader_engine()));
+                borrower::tidy(&seat, &peers);
+            };
+            global::bypassing(|| donor::serve(&seat, &donor, &stop, now_and_then));
         };
         let thread = std::thread::Builder::new()
             .name("bi-rmc".into())

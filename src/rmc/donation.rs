@@ -11,11 +11,15 @@ use super::{Error, GRAIN, HUGE_PAGE, Result};
 use crate::pool::numa;
 
 const MADV_COLLAPSE: libc::c_int = 25;
+/// What a donor leaves to the rest of its host.
+const HEADROOM: usize = 64 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     /// No page exists, so it reads as zeros.
     Absent,
+    /// Committed ahead of need, and never lent, so it holds zeros.
+    Fresh,
     Committed,
     Locked,
 }
@@ -30,23 +34,22 @@ pub(super) struct Donation {
 }
 
 impl Donation {
-    /// `numa_node` is where the pages must go, if it matters.
-    pub(super) fn new(memory: Arc<Memory>, len: usize, numa_node: Option<u32>) -> Result<Donation> {
+    pub(super) fn new(memory: Arc<Memory>, len: usize) -> Result<Donation> {
         let (pages, skew) = map_aligned(&memory.description, len)
             .map_err(Error::system("map the node's memory"))?;
-        let donation = Donation {
+        Ok(Donation {
             memory,
             pages,
             skew,
             grains: vec![State::Absent; len / GRAIN],
             locked: 0,
-        };
-        if let Some(node) = numa_node {
-            // The policy belongs to the file, so it holds whoever touches a page first.
-            numa::bind(donation.at(0).cast(), len, &[node])
-                .map_err(Error::system("place memory on its NUMA node"))?;
-        }
-        Ok(donation)
+        })
+    }
+
+    /// Comes before any page exists. The policy is the file's, so it holds whoever touches it first.
+    pub(super) fn place(&self, numa_node: u32) -> Result<()> {
+        numa::bind(self.at(0).cast(), self.grains.len() * GRAIN, &[numa_node])
+            .map_err(Error::system("place memory on its NUMA node"))
     }
 
     fn at(&self, offset: usize) -> *mut libc::c_void {
@@ -82,6 +85,7 @@ impl Donation {
             let run = start..start + alike.count() * GRAIN;
             match state {
                 State::Absent => self.commit(&run)?,
+                State::Fresh => {}
                 // SAFETY: the caller's promise.
                 State::Committed | State::Locked => unsafe { self.memory.zero(&run) },
             }
@@ -102,7 +106,26 @@ impl Donation {
         Ok(())
     }
 
+    /// Commits up to a huge page of `range`, which is free. Returns whether there was any to commit.
+    pub(super) fn commit_some(&mut self, range: &Range<usize>) -> io::Result<bool> {
+        let is_absent = |at: &usize| self.grains[at / GRAIN] == State::Absent;
+        let Some(start) = range.clone().step_by(GRAIN).find(is_absent) else {
+            return Ok(false);
+        };
+        let end = range.end.min((start + 1).next_multiple_of(HUGE_PAGE));
+        let grains = (start..end).step_by(GRAIN).take_while(is_absent).count();
+        let run = start..start + grains * GRAIN;
+        self.commit(&run)?;
+        self.set(&run, State::Fresh);
+        Ok(true)
+    }
+
     fn commit(&self, range: &Range<usize>) -> io::Result<()> {
+        // The kernel would not refuse: it would kill some process to make room.
+        let meminfo = (range.len() >= HUGE_PAGE).then(|| std::fs::read_to_string("/proc/meminfo"));
+        if matches!(meminfo, Some(Ok(meminfo)) if !has_room(&meminfo, range.len())) {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
         // Shared memory gets no huge pages by default, but can be collapsed into them (Linux 6.1).
         // That takes one page to start from, and is far cheaper than faulting in the other 511.
         for start in (range.start.next_multiple_of(HUGE_PAGE)..range.end / HUGE_PAGE * HUGE_PAGE)
@@ -136,5 +159,30 @@ impl Donation {
             range,
         );
         self.set(range, State::Absent);
+    }
+}
+
+/// Whether the host can spare `bytes`; true if `/proc/meminfo` does not say.
+fn has_room(meminfo: &str, bytes: usize) -> bool {
+    let kib = meminfo.lines().find_map(|line| {
+        let figure = line.strip_prefix("MemAvailable:")?.strip_suffix("kB")?;
+        figure.trim().parse::<usize>().ok()
+    });
+    kib.is_none_or(|kib| (bytes + HEADROOM) / 1024 <= kib)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_donor_commits_no_more_than_its_host_can_spare() {
+        let meminfo = "MemFree:  10 kB\nMemAvailable:     102400 kB\n";
+        assert!(has_room(meminfo, 36 << 20) && !has_room(meminfo, 37 << 20));
+        assert!(has_room("", 1 << 40));
+        assert!(!has_room(
+            &std::fs::read_to_string("/proc/meminfo").unwrap(),
+            1 << 60
+        ));
     }
 }

@@ -15,8 +15,11 @@ use crate::cache::Rule;
 
 /// Bounds the time for which one request keeps the others waiting.
 const MAX_PIECE: usize = 256 << 20;
+/// The most that a donor commits ahead of need.
+const MAX_AHEAD: usize = 256 << 20;
 const YIELD_FOR: Duration = Duration::from_micros(200);
-const LONGEST_SLEEP: Duration = Duration::from_millis(1);
+/// The longest sleep is this for each node, and 8 at least, so that a large pool idles as cheaply.
+const SLEEP_PER_NODE: Duration = Duration::from_micros(125);
 const TIDY_EVERY: Duration = Duration::from_millis(20);
 
 pub(super) struct Donor {
@@ -124,6 +127,20 @@ impl Donor {
                 .0,
             run.len() as u64,
         ])
+    }
+
+    /// Takes a step towards having as much committed and free as is lent, since a borrower that
+    /// grows or forks would otherwise wait while the kernel finds pages. False if there is none to take.
+    fn commit_ahead(&mut self) -> bool {
+        let lent = self.donated_bytes - self.donated.free_bytes();
+        let mut runs = self.donated.first_free(lent.min(MAX_AHEAD));
+        self.donation.as_mut().is_some_and(|donation| {
+            let step = runs.find_map(|run| match donation.commit_some(&run) {
+                Ok(false) => None,
+                result => Some(result.is_ok()),
+            });
+            step.unwrap_or(false)
+        })
     }
 
     fn describe(&self, request: &Message, offset: usize) -> Message {
@@ -243,12 +260,14 @@ pub(super) fn serve(seat: &Seat, donor: &Mutex<Donor>, stop: &AtomicBool, now_an
         .map(|_| Caller::default())
         .collect();
     let (mut last_request, mut last_tidy) = (Instant::now(), Instant::now());
+    let longest_sleep = SLEEP_PER_NODE * callers.len().max(8) as u32;
+    let mut is_behind = false;
     while !stop.load(Ordering::Acquire) {
         for (node, bell) in seat.board.bells(seat.cache(), seat.id()).enumerate() {
             let caller = &mut callers[node];
             // After an error the bell still differs, so we try again. The caller reports the silence.
             if bell != caller.bell && caller.serve(node, seat, donor).is_ok() {
-                (caller.bell, last_request) = (bell, Instant::now());
+                (caller.bell, last_request, is_behind) = (bell, Instant::now(), true);
             }
         }
         if last_tidy.elapsed() >= TIDY_EVERY {
@@ -259,9 +278,10 @@ pub(super) fn serve(seat: &Seat, donor: &Mutex<Donor>, stop: &AtomicBool, now_an
             }
             last_tidy = Instant::now();
         }
+        is_behind = is_behind && lock(donor).commit_ahead();
         match last_request.elapsed() {
-            idle if idle < YIELD_FOR => std::thread::yield_now(),
-            idle => std::thread::park_timeout((idle / 16).min(LONGEST_SLEEP)),
+            idle if is_behind || idle < YIELD_FOR => std::thread::yield_now(),
+            idle => std::thread::park_timeout((idle / 16).min(longest_sleep)),
         }
     }
 }

@@ -65,7 +65,7 @@ impl GlobalRegion {
     /// Joins `pool` as node `id`, and allocates from a region of that node from now on. It works once.
     ///
     /// The node is the allocator's alone: a thread that allocated while it held one of the node's
-    /// locks would wait for itself.
+    /// locks would wait for itself. For the same reason, donors are best in other processes.
     pub fn install(
         &self,
         pool: &Pool,

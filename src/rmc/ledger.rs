@@ -39,6 +39,16 @@ impl Ledger {
         self.free.iter().map(|(start, end)| end - start).sum()
     }
 
+    /// The free runs that are likely to be lent next, up to `bytes` in all.
+    pub(super) fn first_free(&self, mut bytes: usize) -> impl Iterator<Item = Range<usize>> {
+        self.free.iter().map_while(move |(&start, &end)| {
+            // Whole huge pages, or the rest of one could only be small pages.
+            let end = end.min((start + bytes) / HUGE_PAGE * HUGE_PAGE);
+            bytes -= end.checked_sub(start)?;
+            Some(start..end)
+        })
+    }
+
     pub(super) fn draining_bytes(&self) -> usize {
         self.draining.iter().map(Range::len).sum()
     }

@@ -43,7 +43,7 @@ impl ControllerOptions {
     }
 
     /// The NUMA node that holds this node's memory, and from which its distances count. Unless
-    /// set, that of the CPU that starts the controller.
+    /// set, that of the CPU that starts the controller, as far as the system allows binding.
     pub fn numa_node(mut self, node: u32) -> ControllerOptions {
         self.numa_node = Some(node);
         self

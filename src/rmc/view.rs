@@ -75,7 +75,10 @@ impl View {
             let (memory, locks) = match view.sources.entry(piece.memory.session) {
                 Entry::Occupied(source) => source.into_mut(),
                 Entry::Vacant(vacant) => {
-                    let memory = inner.memory_of(piece.donor, piece.memory)?;
+                    // It is the owner's descriptor, so the likely cause is that the owner has let go.
+                    let memory = inner
+                        .memory_of(piece.donor, piece.memory)
+                        .or_else(|error| describe(bytes.len(), Some(freeze)).and(Err(error)))?;
                     let locks = memory.description.reopen()?;
                     vacant.insert((memory, locks))
                 }

@@ -9,10 +9,10 @@ use serde_json::Value;
 use crate::support::*;
 
 /// A process that has printed its first line, and that does not outlive a failed test.
-struct Running(Child);
+pub struct Running(pub Child);
 
 impl Running {
-    fn start(command: &mut Command, first_line: &str) -> Running {
+    pub fn start(command: &mut Command, first_line: &str) -> Running {
         let mut running = Running(
             command
                 .stdin(Stdio::piped())

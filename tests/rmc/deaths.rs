@@ -7,13 +7,13 @@ use bounded_incoherence::rmc::{Controller, ControllerOptions, Error, GRAIN};
 use crate::support::*;
 use crate::worker::{DONATED, Worker};
 
-/// Stops all of a worker's threads.
-fn stop(worker: &Worker) {
-    signal(worker.process.id(), libc::SIGSTOP);
+/// Stops all of a process's threads.
+fn stop(process: &std::process::Child) {
+    signal(process.id(), libc::SIGSTOP);
     // SAFETY: no status is asked for.
     unsafe {
         libc::waitpid(
-            worker.process.id() as libc::pid_t,
+            process.id() as libc::pid_t,
             std::ptr::null_mut(),
             libc::WUNTRACED,
         )
@@ -36,7 +36,7 @@ fn a_stopped_borrower_keeps_its_memory() {
     let cluster = Cluster::emulated();
     let (donor, mut borrower) = (cluster.donor(2, MIB), Worker::start(&cluster.pool, 1));
     let held = borrower.ask("allocate", 0, MIB - GRAIN);
-    stop(&borrower);
+    stop(&borrower.process);
     assert!(matches!(
         donor.withdraw(1),
         Err(Error::Lent { lent: MIB, .. })
@@ -93,7 +93,7 @@ fn a_late_grant_is_cancelled() {
     )
     .unwrap();
     let region = region_of(&impatient, 0);
-    stop(&donor);
+    stop(&donor.process);
     let error = region.grow(DONATED).unwrap_err();
     assert!(
         matches!(
@@ -119,7 +119,7 @@ fn a_dead_reader_lets_the_region_thaw() {
     .freeze("table")
     .unwrap();
     reader.ask("view", 0, 1);
-    stop(&reader);
+    stop(&reader.process);
     let frozen = frozen.thaw(Duration::from_millis(10)).unwrap_err().region;
     drop(reader);
     frozen.thaw(PATIENCE).unwrap();
@@ -143,4 +143,54 @@ fn a_view_survives_the_death_of_its_owner() {
     );
     drop(view);
     eventually("the memory came back", || cluster.status(2).free == MIB);
+}
+
+#[test]
+fn a_borrower_does_not_keep_a_dead_donors_pages() {
+    let cluster = Cluster::emulated();
+    let (donor, borrower) = (Worker::start(&cluster.pool, 2), cluster.borrower(1));
+    let memory = descriptor_of_memory(donor.process.id())
+        .read_link()
+        .unwrap();
+    let is_mapped = || {
+        std::fs::read_to_string("/proc/self/maps")
+            .unwrap()
+            .contains(memory.to_str().unwrap())
+    };
+    drop(region_of(&borrower, GRAIN));
+    assert!(is_mapped());
+    drop(donor);
+    eventually("the borrower let go", || !is_mapped());
+}
+
+#[test]
+fn a_stopped_donor_gets_back_more_pieces_than_its_channel_holds() {
+    let cluster = Cluster::hardware();
+    let pool = cluster.pool.path().to_str().unwrap();
+    let mut donor = bi_rmc(&["donate", "--pool", pool, "--node=2", "--donate=16M"]);
+    let donor = crate::commands::Running::start(&mut donor, "node 2 donates 16 MiB");
+    let borrower = ControllerOptions::new().timeout(Duration::from_secs(1));
+    let borrower = Controller::start(&cluster.node(1), &borrower).unwrap();
+    let region = region_of(&borrower, 0);
+    (0..200).for_each(|_| eventually("it lent a grain", || region.grow(GRAIN).is_ok()));
+    stop(&donor.0);
+    drop(region);
+    signal(donor.0.id(), libc::SIGCONT);
+    eventually("all came back", || cluster.status(2).free == 16 * MIB);
+}
+
+#[test]
+fn a_donor_that_is_dying_is_passed_over() {
+    let cluster = Cluster::emulated();
+    let region = region_of(&cluster.borrower(1), 0);
+    for round in 0..40 {
+        let donor = Worker::start(&cluster.pool, 2);
+        signal(donor.process.id(), libc::SIGKILL);
+        std::thread::sleep(Duration::from_micros(20 * round));
+        let grown = region.grow(GRAIN);
+        assert!(
+            matches!(grown, Ok(()) | Err(Error::OutOfMemory { .. })),
+            "{grown:?}"
+        );
+    }
 }

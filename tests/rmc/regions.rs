@@ -7,7 +7,7 @@ use bounded_incoherence::rmc::allocator_api2::alloc::Allocator;
 use bounded_incoherence::rmc::allocator_api2::boxed::Box;
 use bounded_incoherence::rmc::allocator_api2::vec::Vec as RegionVec;
 use bounded_incoherence::rmc::{
-    Address, AddressMap, Controller, ControllerOptions, CostModel, Error, GRAIN, Placement, Region,
+    Address, AddressMap, Controller, ControllerOptions, Error, GRAIN, Placement, Region,
     RegionOptions, Topology,
 };
 
@@ -51,26 +51,6 @@ fn addresses_have_fourteen_bits_of_prefix() {
         Address(32 << 30)
     );
     assert!(AddressMap::for_node_size((1 << 50) + 1).is_err());
-}
-
-#[test]
-fn the_model_follows_the_papers_equations() {
-    let mut model = CostModel::default();
-    assert_eq!(
-        [1, 2, 6].map(|hops| model.remote_latency(hops)),
-        [1900.0, 2500.0, 4900.0]
-    );
-    (model.local, model.swap) = (100.0, 50_000.0);
-    assert_eq!(
-        model.remote_swap_time(1000.0, 10.0),
-        1000.0 * 100.0 + 100.0 * 50_000.0
-    );
-    assert_eq!(
-        model.remote_swap_time(1000.0, f64::INFINITY),
-        1000.0 * 100.0
-    );
-    model.cores = 2;
-    assert_eq!(model.remote_memory_time(1000.0, 2), 500.0 * 2500.0);
 }
 
 #[test]
@@ -279,6 +259,23 @@ fn memory_is_committed_when_it_is_reserved() {
         [0, region.size()].contains(&cluster.status(2).locked),
         "whether it may lock is up to the limits"
     );
+}
+
+#[test]
+fn a_donor_commits_ahead_as_much_as_it_has_lent() {
+    use std::os::unix::fs::MetadataExt;
+    let cluster = Cluster::emulated();
+    let pool = cluster.pool.path().to_str().unwrap();
+    let mut donor = bi_rmc(&["donate", "--pool", pool, "--node=2", "--donate=64M"]);
+    let donor = crate::commands::Running::start(&mut donor, "node 2 donates 64 MiB");
+    let memory = descriptor_of_memory(donor.0.id());
+    let committed = || memory.metadata().unwrap().blocks() as usize * 512;
+    assert_eq!(committed(), 0);
+    let region = region_of(&cluster.borrower(1), 4 * MIB);
+    eventually("it was ahead", || committed() == 8 * MIB);
+    region.grow(4 * MIB).unwrap();
+    assert_eq!(nonzero_words(&region, 0), 0);
+    eventually("it was ahead again", || committed() == 16 * MIB);
 }
 
 #[test]

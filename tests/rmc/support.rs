@@ -156,6 +156,19 @@ pub fn assert_refused(command: &mut Command, status: i32, cause: &str) {
     );
 }
 
+/// The entry in `/proc` for the memory that `process` donates.
+pub fn descriptor_of_memory(process: u32) -> std::path::PathBuf {
+    let is_memory = |path: &std::path::PathBuf| {
+        path.read_link()
+            .is_ok_and(|name| name.to_string_lossy().contains("memfd:bi-rmc-"))
+    };
+    let entries = std::fs::read_dir(format!("/proc/{process}/fd")).unwrap();
+    entries
+        .filter_map(|entry| Some(entry.ok()?.path()))
+        .find(is_memory)
+        .unwrap()
+}
+
 pub fn signal(process: u32, signal: libc::c_int) {
     // SAFETY: kill takes no pointers.
     assert_eq!(unsafe { libc::kill(process as libc::pid_t, signal) }, 0);

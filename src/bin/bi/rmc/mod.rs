@@ -72,11 +72,15 @@ fn address_map_of(pool: &Pool) -> anyhow::Result<Option<AddressMap>> {
 }
 
 /// The NUMA nodes for donors that we start. The point is memory that is elsewhere, so ours is last.
+///
+/// A cpuset may rule some out, and a container that forbids `mbind` all of them.
 fn donor_homes() -> std::io::Result<Vec<u32>> {
-    let (mut homes, here) = (
-        Distances::of_host()?.with_memory().to_vec(),
-        numa::current_node(),
-    );
+    let mut homes = Distances::of_host()?.with_memory().to_vec();
+    if homes.len() > 1 {
+        let page = memmap2::MmapMut::map_anon(1)?;
+        homes.retain(|home| numa::bind(page.as_ptr(), page.len(), &[*home]).is_ok());
+    }
+    let here = numa::current_node();
     homes.sort_by_key(|home| *home == here);
     Ok(homes)
 }

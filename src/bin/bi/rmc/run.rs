@@ -34,8 +34,8 @@ const PASSED_ON: [libc::c_int; 7] = [
 /// Output, signals and the exit status pass through. When the donors have no more, malloc fails.
 #[derive(clap::Args)]
 pub struct Args {
-    /// How many donors to start.
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=254))]
+    /// How many donors to start, up to 64.
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=64))]
     donors: u8,
     /// What each of them lends, such as 512M or 8G.
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = super::some_bytes)]
@@ -129,16 +129,14 @@ fn start_donors(count: usize, bytes: usize) -> anyhow::Result<(Pool, Vec<Child>)
     )?;
     let homes = super::donor_homes()?;
     let mut donors = Vec::new();
-    for (id, home) in (BORROWER + 1..).zip(homes.iter().cycle()).take(count) {
+    let mut homes = homes.iter().cycle();
+    for id in (BORROWER + 1..).take(count) {
         let mut donor = Command::new(env::current_exe()?);
         donor
             .args(["rmc", "donate", "--until-end-of-input", "--pool"])
             .arg(pool.path());
-        donor.args([
-            format!("--donate={bytes}"),
-            format!("--node={id}"),
-            format!("--numa-node={home}"),
-        ]);
+        donor.args([format!("--donate={bytes}"), format!("--node={id}")]);
+        donor.args(homes.next().map(|home| format!("--numa-node={home}")));
         // In a group of its own, so that Ctrl-C is for the program alone.
         donor
             .process_group(0)

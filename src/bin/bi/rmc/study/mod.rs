@@ -1,6 +1,7 @@
 //! `bi rmc study`: the paper's experiments, modelled from counts and measured on this host.
 
 mod btree;
+mod model;
 mod report;
 mod trace;
 
@@ -10,12 +11,13 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use bounded_incoherence::rmc::{
-    AddressMap, Controller, ControllerOptions, CostModel, Region, RegionOptions, Topology,
+    AddressMap, Controller, ControllerOptions, Region, RegionOptions, Topology,
 };
 use bounded_incoherence::{Pool, PoolOptions};
 use indicatif::ProgressBar;
 
 use btree::Shape;
+use model::CostModel;
 use report::{Report, Row};
 
 const PAPER_KEYS: usize = 10_000_000;
@@ -84,11 +86,14 @@ fn nanoseconds(text: &str) -> Result<f64, String> {
 
 impl ModelArgs {
     fn model(&self) -> CostModel {
-        let mut model = CostModel::default();
-        (model.first_hop, model.further_hop) = (self.first_hop_ns, self.further_hop_ns);
-        (model.local, model.swap) = (self.local_ns, self.swap_ns);
-        (model.cores, model.outstanding) = (self.cores, self.outstanding);
-        model
+        CostModel {
+            first_hop: self.first_hop_ns,
+            further_hop: self.further_hop_ns,
+            local: self.local_ns,
+            swap: self.swap_ns,
+            cores: self.cores,
+            outstanding: self.outstanding,
+        }
     }
 }
 
@@ -106,13 +111,14 @@ impl Cluster {
             .topology(Topology::Mesh(4))
             .address_map(AddressMap::for_node_size(donated)?);
         let borrower = Controller::start(&super::join(&pool, Some(1))?, &options)?;
-        let home = *super::donor_homes()?
-            .first()
-            .context("no NUMA node has memory")?;
+        let mut donor_options = options.donate(donated);
+        if let Some(home) = super::donor_homes()?.first() {
+            donor_options = donor_options.numa_node(*home);
+        }
         Ok(Cluster {
             pool,
             borrower,
-            donor_options: options.donate(donated).numa_node(home),
+            donor_options,
         })
     }
 

@@ -2,10 +2,10 @@
 
 use std::io::{self, Write};
 
-use bounded_incoherence::rmc::CostModel;
 use serde_json::{Value, json};
 
 use super::btree::Shape;
+use super::model::CostModel;
 use super::trace::Search;
 use crate::size;
 use crate::svg::{Axis, Plot, Point, Series};
@@ -192,7 +192,6 @@ impl Report {
             swap,
             cores,
             outstanding,
-            ..
         } = self.model;
         writeln!(
             out,

@@ -2,15 +2,8 @@
 
 /// What memory accesses would cost on the RMC prototype. Every result is modelled, not measured.
 ///
-/// All times are in nanoseconds. Change the fields of the default to model another machine.
-///
-/// ```
-/// let model = bounded_incoherence::rmc::CostModel::default();
-/// assert_eq!(model.remote_latency(3), 3100.0);
-/// assert_eq!(model.remote_memory_time(10.0, 1), 19_000.0);
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
+/// All times are in nanoseconds.
+#[derive(Clone, Copy)]
 pub struct CostModel {
     /// A load from a neighbour's memory: 1,900, from the paper.
     pub first_hop: f64,
@@ -57,5 +50,30 @@ impl CostModel {
     /// Equation 2: `accesses` to memory that is `hops` away, shared among all outstanding requests.
     pub fn remote_memory_time(&self, accesses: f64, hops: usize) -> f64 {
         accesses * self.remote_latency(hops) / (f64::from(self.cores) * f64::from(self.outstanding))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_model_follows_the_papers_equations() {
+        let mut model = CostModel::default();
+        assert_eq!(
+            [1, 2, 6].map(|hops| model.remote_latency(hops)),
+            [1900.0, 2500.0, 4900.0]
+        );
+        (model.local, model.swap) = (100.0, 50_000.0);
+        assert_eq!(
+            model.remote_swap_time(1000.0, 10.0),
+            1000.0 * 100.0 + 100.0 * 50_000.0
+        );
+        assert_eq!(
+            model.remote_swap_time(1000.0, f64::INFINITY),
+            1000.0 * 100.0
+        );
+        model.cores = 2;
+        assert_eq!(model.remote_memory_time(1000.0, 2), 500.0 * 2500.0);
     }
 }
