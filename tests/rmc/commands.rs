@@ -56,7 +56,8 @@ fn a_running_pool_lends_shows_and_gets_back() {
         "node 1 is a member",
     );
     output_of(&mut bi_rmc(&["run", "--pool", pool, "true"]));
-    assert_eq!(cluster.status(1).free, 8 * MIB);
+    assert_eq!(cluster.status(1).lent, []);
+    eventually("it had drained", || cluster.status(1).free == 8 * MIB);
 
     let mut program = Running::start(
         &mut bi_rmc(&["run", "--pool", pool, "sh", "-c", "echo ready; read end"]),

@@ -89,12 +89,16 @@ impl Broker {
 
     /// Gives everything back and leaves the pool. No client may be left.
     pub fn stop(mut self: Arc<Broker>) {
-        self.sweep();
         // The other threads let go as soon as they finish what they are doing.
-        while let Err(shared) = Arc::try_unwrap(self) {
-            self = shared;
+        let broker = loop {
+            match Arc::try_unwrap(self) {
+                Ok(broker) => break broker,
+                Err(shared) => self = shared,
+            }
             thread::sleep(Duration::from_micros(100));
-        }
+        };
+        let loans = lock(&broker.loans).drain().map(|(_, loan)| loan).collect();
+        broker.controller.repay(loans);
     }
 
     /// Gives back the loans that no process maps any more. Returns how long finding them took.
