@@ -21,6 +21,9 @@ mod rcu;
 #[cfg(feature = "rmc")]
 pub mod rmc;
 mod shim;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod survey;
 mod sync;
 mod words;
 

@@ -1,9 +1,112 @@
-//! `bi torture`.
+//! `bi torture`: processes that read and write one pool while faults strike them.
+//!
+//! Each node writes a store of its own, all write one more under a lock, and all read every store.
+//! Writes follow a fixed script, so a reader can tell from how far that has come what it may see.
+//! It is never told of a fault.
 
-/// Not built yet.
+mod board;
+mod judge;
+mod report;
+mod script;
+mod structures;
+mod supervisor;
+mod view;
+mod worker;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::ensure;
+use serde::Serialize;
+
+use crate::operator::text::parse_seconds;
+use crate::operator::{Backend, status};
+use structures::Structure;
+
+/// Stresses a structure from several processes, and checks everything that they read.
+///
+/// Exits with 0 if the run is clean, 1 on a violation, and 2 if it cannot run.
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// What the nodes share.
+    #[arg(long, value_enum, default_value = "hash")]
+    structure: Structure,
+    /// Emulated nodes run under chaos.
+    #[arg(long, value_enum, default_value = "emulated")]
+    backend: Backend,
+    /// How many processes, from 2 to 64.
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(2..=64))]
+    nodes: u8,
+    /// How long to run. It goes on until it has read, reused memory, and struck with each fault.
+    #[arg(long, value_parser = parse_seconds, default_value = "10")]
+    seconds: Duration,
+    /// Decides the data, the chaos and the faults, but not the scheduling [default: random].
+    #[arg(long)]
+    seed: Option<u64>,
+    /// A list with commas.
+    #[arg(long, value_enum, value_delimiter = ',', value_name = "LIST")]
+    faults: Vec<Fault>,
+    /// What the engines invalidate.
+    #[arg(long, value_enum, default_value = "modified")]
+    invalidation: Invalidation,
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    worker: Option<WorkerArgs>,
+}
 
-pub fn run(_: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+/// What the supervisor adds to its own arguments to start a node.
+#[derive(clap::Args)]
+struct WorkerArgs {
+    #[arg(long, hide = true, required = false, requires_all = ["worker_pool", "worker_dice"])]
+    worker_node: usize,
+    #[arg(long, hide = true, required = false)]
+    worker_pool: PathBuf,
+    #[arg(long, hide = true, required = false)]
+    worker_dice: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum Fault {
+    /// Kill nodes, at random moments and at named steps of the protocol. They join again.
+    Kill,
+    /// Stop nodes for a while.
+    Stop,
+    /// Readers skip their invalidations. Emulated nodes must find a violation.
+    DropInvalidate,
+    /// Writers skip their write-backs. Emulated nodes must find a violation.
+    DropWriteback,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum Invalidation {
+    /// The lines that writers logged.
+    Modified,
+    /// Every structure, whenever anything has changed.
+    Whole,
+    /// What the node has read.
+    Accessed,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    if let Some(worker) = &args.worker {
+        return worker::run(&args, worker);
+    }
+    ensure!(
+        args.invalidation != Invalidation::Accessed || !args.has(Fault::DropInvalidate),
+        "the fault drop-invalidate cannot be combined with --invalidation accessed"
+    );
+    let report = supervisor::run(&args)?;
+    report.print(args.json)?;
+    Ok(status(report.violation.is_none()))
+}
+
+impl Args {
+    fn has(&self, fault: Fault) -> bool {
+        self.faults.contains(&fault)
+    }
 }

@@ -1,0 +1,16 @@
+//! What `bi inspect`, `bi check` and `bi probe` need from a pool's insides. Not a stable interface,
+//! but the fields' names are those of the tool's JSON, which is.
+//!
+//! All of it looks on from outside: it takes no node id and no lock that a member waits for.
+
+mod blocks;
+mod check;
+mod inspect;
+mod probe;
+mod regions;
+mod tables;
+
+pub use check::{Check, Leaks, Problem, check};
+pub use inspect::{Heap, Holder, Inspection, MemberReport, RootReport, Standing, inspect, members};
+pub use probe::{Probe, Side, Sightings, Verdict, probe};
+pub use regions::{Regions, regions};
