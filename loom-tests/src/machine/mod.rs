@@ -56,7 +56,8 @@ pub(crate) enum Violation {
 /// The limits of one search.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Bounds {
-    /// How often a thread that could go on is stopped. `LOOM_MAX_PREEMPTIONS` overrides it.
+    /// How often a thread that could go on is stopped. `LOOM_MAX_PREEMPTIONS` overrides it. After
+    /// the last, loom runs the remaining threads in one order only, so prefer races of two.
     preemptions: usize,
     /// How often a cache fills or writes back a line unasked.
     unasked_moves: usize,

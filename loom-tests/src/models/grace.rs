@@ -18,7 +18,8 @@ fn note_read(reader: &Node) {
 
 const OUTCOMES: &[&str] = &["reclaimed", "kept", "old", "new"];
 
-/// An object has been replaced. A section on another node races that node's engine, and the writer.
+/// An object has been replaced. A section on another node races that node's pass, and the
+/// reclaiming that follows it.
 const ACKNOWLEDGED: Model = Model {
     scenario: || {
         let nodes: Rc<[Node; 2]> = Rc::new(objects::start(&objects::pool(2)));
@@ -28,15 +29,17 @@ const ACKNOWLEDGED: Model = Model {
             &nodes,
             &[
                 |[_, reader]| note_read(reader),
-                |[_, reader]| pass(reader),
-                |[writer, _]| note_reclaim(writer),
+                |[writer, reader]| {
+                    pass(reader);
+                    note_reclaim(writer);
+                },
             ],
         );
         require_visible(&nodes[1], 0, 2);
     },
     bounds: &[
-        Bounds::preemptions(1).unasked_moves(1),
-        Bounds::preemptions(2),
+        Bounds::preemptions(2).unasked_moves(1),
+        Bounds::preemptions(3),
     ],
 };
 

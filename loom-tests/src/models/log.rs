@@ -3,10 +3,10 @@
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::objects::{self, pass, replace, require_visible};
+use super::objects::{self, pass, read_fresh, reclaim, replace, require_visible};
 use crate::Node;
 use crate::cache::Rule;
-use crate::machine::Violation::MissedUpdate;
+use crate::machine::Violation::{MissedUpdate, WrongContents};
 use crate::machine::{Bounds, Model, race, reach};
 
 /// The ring has eight entries, and an update takes three. The only entry that names link 0 is
@@ -35,8 +35,34 @@ const LAPPED: Model = Model {
     ],
 };
 
+/// A section races the sweep of a node that has been lapped, which must come before its horizon rises.
+const SWEPT: Model = Model {
+    scenario: || {
+        let nodes: Rc<[Node; 2]> = Rc::new(objects::start(&objects::pool(2)));
+        // The writer learns that its clock may move on.
+        reclaim(&nodes[0]);
+        (2..5).for_each(|value| replace(&nodes[0], 0, value));
+        race(
+            &nodes,
+            &[
+                |[_, reader]| pass(reader),
+                |[_, reader]| _ = read_fresh(reader, 0),
+            ],
+        );
+        let is_young = nodes[1].core.tallies.young_reads.load(Relaxed) > 0;
+        reach(if is_young { "young" } else { "settled" });
+    },
+    bounds: &[Bounds::preemptions(3).unasked_moves(1)],
+};
+
 #[test]
 fn an_overwritten_entry_is_noticed() {
     LAPPED.holds(&["lapped", "kept up"]);
     LAPPED.fails_without(Rule::FullFlush, MissedUpdate);
+}
+
+#[test]
+fn a_lapped_node_sweeps_before_it_trusts_its_cache() {
+    SWEPT.holds(&["young", "settled"]);
+    SWEPT.fails_without(Rule::FullFlush, WrongContents);
 }

@@ -76,8 +76,15 @@ pub(super) fn read(node: &Node, link: usize) -> u64 {
     read_in(&node.bi_enter(), link)
 }
 
+/// As `bi_dereference_fresh` does.
+pub(super) fn read_fresh(node: &Node, link: usize) -> u64 {
+    let (guard, place) = (node.bi_enter(), pool::link(&node.core.layout, link));
+    node.core.cache.invalidate(place..place + 8);
+    read_in(&guard, link)
+}
+
 /// `bi_dereference`, but for the two loads that it and its caller would make through pointers.
-pub(super) fn read_in(guard: &Guard<'_>, link: usize) -> u64 {
+fn read_in(guard: &Guard<'_>, link: usize) -> u64 {
     let (cache, place) = (&guard.core.cache, pool::link(&guard.core.layout, link));
     let raw = RawLink(cache.load(place));
     let found = match guard.follow::<u64>(place, raw) {

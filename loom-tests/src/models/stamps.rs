@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::objects::{self, pass, read, reclaim, replace};
+use super::objects::{self, pass, read, read_fresh, reclaim, replace};
 use crate::Node;
 use crate::cache::Rule;
 use crate::machine::Violation::WrongContents;
@@ -64,6 +64,33 @@ const WRAP: Model = Model {
     ],
 };
 
+/// A thread remembers the young objects that it has invalidated. With two bits and two blocks, the
+/// fourth update after one makes the very same link.
+const SAME_LINK: Model = Model {
+    scenario: || {
+        let nodes: Rc<[Node; 2]> = Rc::new(objects::start(&objects::pool_with_stamps(2, 2)));
+        replace(&nodes[0], 0, 2);
+        race(
+            &nodes,
+            &[
+                |[_, reader]| {
+                    if [read_fresh(reader, 0), read_fresh(reader, 0)] == [2, 6] {
+                        reach("met it again");
+                    }
+                },
+                |[writer, reader]| {
+                    for value in 3..=6 {
+                        pass(reader);
+                        reclaim(writer);
+                        replace(writer, 0, value);
+                    }
+                },
+            ],
+        );
+    },
+    bounds: &[Bounds::preemptions(1)],
+};
+
 #[test]
 fn a_new_object_is_young_until_it_has_been_invalidated() {
     BIRTH.holds(OUTCOMES);
@@ -76,4 +103,10 @@ fn a_new_object_is_young_until_it_has_been_invalidated() {
 fn a_wrapped_stamp_never_passes_for_old() {
     WRAP.holds(OUTCOMES);
     WRAP.fails_without(Rule::StampWindow, WrongContents);
+}
+
+#[test]
+fn a_link_that_comes_again_is_young_again() {
+    SAME_LINK.holds(&["met it again"]);
+    SAME_LINK.fails_without(Rule::StampCheck, WrongContents);
 }
