@@ -1,5 +1,7 @@
 //! Node-local memory: big arrays, bit sets, and plain data as bytes.
 
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
 use bounded_incoherence::Plain;
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -24,6 +26,40 @@ pub(crate) fn huge_filled<T: Clone>(value: T, len: usize) -> Vec<T> {
     let mut vector = huge_with_capacity(len);
     vector.resize(len, value);
     vector
+}
+
+/// How many steps ahead a pass over the edges fetches what it will need. Once the per-vertex
+/// arrays outgrow the cache, this is what keeps the cost of an edge from growing with the graph.
+pub(crate) const AHEAD: usize = 64;
+
+/// Starts to fetch `items[index]`, which need not exist.
+#[inline]
+pub(crate) fn prefetch<T>(items: &[T], index: usize) {
+    // SAFETY: a prefetch accesses nothing, whatever the address, and x86-64 always has it.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(index).cast()) };
+}
+
+/// Adds 1 to `counts[key(item)]` for each of `items`.
+pub(crate) fn count_by<T: Copy>(items: &[T], counts: &mut [u32], key: impl Fn(T) -> u32) {
+    for (step, &item) in items.iter().enumerate() {
+        if let Some(&later) = items.get(step + AHEAD) {
+            prefetch(counts, key(later) as usize);
+        }
+        let count = &mut counts[key(item) as usize];
+        *count = count
+            .checked_add(1)
+            .expect("fewer than 2^32 edges at a vertex");
+    }
+}
+
+/// Replaces each of `ids` with its entry in `table`.
+pub(crate) fn translate(ids: &mut [u32], table: &[u32]) {
+    for step in 0..ids.len() {
+        if let Some(&later) = ids.get(step + AHEAD) {
+            prefetch(table, later as usize);
+        }
+        ids[step] = table[ids[step] as usize];
+    }
 }
 
 /// The most memory that this process has had resident, in bytes; 0 without `/proc`.

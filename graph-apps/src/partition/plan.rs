@@ -2,9 +2,13 @@
 
 use super::rows::EdgeList;
 use super::{Partition, cut};
-use crate::memory::huge_filled;
+use crate::memory::{count_by, huge_filled, translate};
 
 const WEIGHT_SAMPLES: usize = 1024;
+/// The fewest edges that are worth a thread.
+const LEAST_SHARE: usize = 1 << 18;
+/// As many edges as stay in the cache from one pass over them to the next.
+const BATCH_EDGES: usize = 1 << 13;
 
 /// A whole graph, with a node for each edge and each master.
 pub(crate) struct Plan {
@@ -54,9 +58,7 @@ impl Plan {
 /// The vertices in order of falling degree, and their degrees. Ties keep the input's order.
 fn by_falling_degree(vertices: u32, ends: &[[u32; 2]]) -> (Vec<u32>, Vec<u32>) {
     let mut degrees = huge_filled(0u32, vertices as usize);
-    for &end in ends.as_flattened() {
-        degrees[end as usize] = degrees[end as usize].saturating_add(1);
-    }
+    count_by(ends.as_flattened(), &mut degrees, |end| end);
     let key = |(index, degree): (u64, u32)| u64::from(!degree) << 32 | index;
     let mut keys: Vec<u64> = (0..).zip(degrees).map(key).collect();
     keys.sort_unstable();
@@ -70,14 +72,22 @@ fn renumber(ends: &mut [[u32; 2]], indexes: &[u32], undirected: bool) {
     for (place, &index) in (0..).zip(indexes) {
         places[index as usize] = place;
     }
-    for edge in ends {
-        let [source, target] = edge.map(|index| places[index as usize]);
-        *edge = if undirected {
-            [source.min(target), source.max(target)]
-        } else {
-            [source, target]
-        };
-    }
+    // The other nodes have not started yet, so their cores are free.
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    let share = ends.len().div_ceil(threads).max(LEAST_SHARE);
+    let renumber = |ends: &mut [[u32; 2]]| {
+        for batch in ends.chunks_mut(BATCH_EDGES) {
+            translate(batch.as_flattened_mut(), &places);
+            for [source, target] in batch.iter_mut().filter(|_| undirected) {
+                (*source, *target) = (*source.min(target), *source.max(target));
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for ends in ends.chunks_mut(share) {
+            scope.spawn(|| renumber(ends));
+        }
+    });
 }
 
 fn median_weight(weights: &[f32]) -> f64 {

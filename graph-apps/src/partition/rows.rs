@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::memory::huge_filled;
+use crate::memory::{AHEAD, count_by, huge_filled, huge_with_capacity, prefetch};
 
 /// One entry of a row: the vertex at the edge's other end, and perhaps a weight.
 /// Entries order by that vertex, then by weight.
@@ -67,12 +67,11 @@ pub(crate) struct Rows<E> {
 impl<E: Entry> Rows<E> {
     /// Row `target` lists its sources in order. Parallel edges collapse to the lightest.
     pub fn by_target(rows: usize, edges: EdgeList) -> Self {
-        let mut lengths = huge_filled(0, rows + 1);
-        for &[_, target] in &edges.ends {
-            lengths[target as usize + 1] += 1;
-        }
+        let mut lengths = huge_filled(0, rows);
+        count_by(&edges.ends, &mut lengths, |[_, target]| target);
         let mut built = Self::unfilled(lengths);
         for (edge, &[source, target]) in edges.ends.iter().enumerate() {
+            built.prepare(&edges.ends[edge..], |[_, target]| target);
             let weight = if E::WEIGHTED {
                 edges.weights[edge]
             } else {
@@ -87,43 +86,61 @@ impl<E: Entry> Rows<E> {
 
     /// The same edges, turned round.
     pub fn transposed(&self) -> Self {
-        let mut lengths = huge_filled(0, self.starts.len());
-        for entry in &self.entries {
-            lengths[entry.end() as usize + 1] += 1;
-        }
-        let mut built = Self::unfilled(lengths);
-        for (row, entry) in self.edges() {
-            built.append(entry.end(), E::new(row, entry.weight()));
-        }
+        let mut built = Self::unfilled(self.mentions());
+        built.append_reversed(self, true);
         built
     }
 
     /// Each row as it is, followed by the edges that lead the other way. Self-loops stay single.
     pub fn symmetrised(&self) -> Self {
-        let reversible = || self.edges().filter(|(row, entry)| *row != entry.end());
-        let mut lengths = huge_filled(0, self.starts.len());
-        for row in self.ids() {
-            lengths[row as usize + 1] = self.row(row).len();
+        let mut lengths = self.mentions();
+        for (row, length) in (0..).zip(&mut lengths) {
+            let has_loop = self
+                .row(row)
+                .binary_search_by_key(&row, |entry| entry.end())
+                .is_ok();
+            *length += self.degree(row) as u32 - u32::from(has_loop);
         }
-        reversible().for_each(|(_, entry)| lengths[entry.end() as usize + 1] += 1);
         let mut built = Self::unfilled(lengths);
-        self.edges()
-            .for_each(|(row, entry)| built.append(row, entry));
-        reversible()
-            .for_each(|(row, entry)| built.append(entry.end(), E::new(row, entry.weight())));
+        for (row, cursor) in self.ids().zip(&mut built.starts[1..]) {
+            built.entries[*cursor..][..self.degree(row)].copy_from_slice(self.row(row));
+            *cursor += self.degree(row);
+        }
+        built.append_reversed(self, false);
         built
     }
 
-    /// Makes room for `lengths[row + 1]` entries in each row. `starts[row + 1]` serves as the
-    /// row's cursor, and so becomes its end once the row is full.
-    fn unfilled(mut lengths: Vec<usize>) -> Self {
-        let mut total = 0;
-        for length in &mut lengths {
-            total += std::mem::replace(length, total);
+    /// For each vertex, the number of rows that list it.
+    pub fn mentions(&self) -> Vec<u32> {
+        let mut mentions = huge_filled(0, self.ids().len());
+        count_by(&self.entries, &mut mentions, E::end);
+        mentions
+    }
+
+    /// Makes room for `lengths[row]` entries in each row. `starts[row + 1]` serves as the row's
+    /// cursor, and so becomes its end once the row is full.
+    fn unfilled(lengths: Vec<u32>) -> Self {
+        let (mut starts, mut total) = (huge_with_capacity(lengths.len() + 1), 0);
+        starts.push(0);
+        for length in lengths {
+            starts.push(total);
+            total += length as usize;
         }
         Self {
-            starts: lengths,
+            starts,
             entries: huge_filled(E::default(), total),
+        }
+    }
+
+    /// Fetches the cursor of a row that is far down `queue`, and the free place of a nearer one.
+    #[inline]
+    fn prepare<T: Copy>(&self, queue: &[T], row: impl Fn(T) -> u32) {
+        if let Some(&far) = queue.get(AHEAD) {
+            prefetch(&self.starts, row(far) as usize + 1);
+            prefetch(
+                &self.entries,
+                self.starts[row(queue[AHEAD / 2]) as usize + 1],
+            );
         }
     }
 
@@ -132,6 +149,18 @@ impl<E: Entry> Rows<E> {
         let cursor = &mut self.starts[row as usize + 1];
         self.entries[*cursor] = entry;
         *cursor += 1;
+    }
+
+    fn append_reversed(&mut self, other: &Self, with_loops: bool) {
+        for (row, bounds) in (0..).zip(other.starts.windows(2)) {
+            for index in bounds[0]..bounds[1] {
+                self.prepare(&other.entries[index..], E::end);
+                let entry = other.entries[index];
+                if with_loops || entry.end() != row {
+                    self.append(entry.end(), E::new(row, entry.weight()));
+                }
+            }
+        }
     }
 
     fn sort_and_collapse(&mut self) {

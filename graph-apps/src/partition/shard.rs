@@ -6,7 +6,7 @@ use bounded_incoherence::Plain;
 use super::rows::{Entry, Rows};
 use super::{Hand, Tiles};
 use crate::exchange::{Post, Routes, Subscription};
-use crate::memory::{Bits, huge_filled, items, put};
+use crate::memory::{Bits, huge_filled, items, put, translate};
 use crate::{Schedule, Vertex};
 
 /// A node's vertices, its *replicas*. They are numbered masters first, then mirrors grouped by
@@ -174,9 +174,7 @@ fn number_replicas(hand: &mut Hand, node: usize, nodes: usize) -> (Vec<Vertex>, 
     for (replica, &place) in (0..).zip(own.iter().chain(places.iter().flatten())) {
         replicas[place as usize] = replica;
     }
-    for end in hand.edges.ends.as_flattened_mut() {
-        *end = replicas[*end as usize];
-    }
+    translate(hand.edges.ends.as_flattened_mut(), &replicas);
     let master = |(&place, &index)| Vertex {
         index,
         place,
@@ -193,9 +191,5 @@ fn out_degrees<E: Entry>(incoming: &Rows<E>, undirected: bool) -> Vec<u32> {
             .map(|id| incoming.degree(id) as u32)
             .collect();
     }
-    let mut degrees = huge_filled(0, incoming.ids().len());
-    for entry in incoming.entries() {
-        degrees[entry.end() as usize] += 1;
-    }
-    degrees
+    incoming.mentions()
 }
