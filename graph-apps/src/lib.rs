@@ -7,6 +7,8 @@
 //! ```no_run
 #![doc = include_str!("../examples/widest_path.rs")]
 //! ```
+//!
+//! Some types implement `clap`'s traits for the command line. That is not a stable interface.
 
 pub mod apps;
 mod cli;

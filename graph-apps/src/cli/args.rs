@@ -72,6 +72,10 @@ pub(super) struct Machine {
     #[arg(long, value_name = "SEED")]
     chaos: Option<u64>,
 
+    /// Run the emulated nodes under the race checker, and fail if it finds a race
+    #[arg(long)]
+    check_races: bool,
+
     /// How edges are assigned to nodes
     #[arg(long, value_enum, default_value_t)]
     partition: Partition,
@@ -98,6 +102,7 @@ impl Machine {
             threads: self.threads,
             backend: self.backend,
             chaos: self.chaos,
+            check_races: self.check_races,
             partition: self.partition,
             period: self.period.unwrap_or(defaults.period),
             timeout: self.timeout.unwrap_or(defaults.timeout),

@@ -146,7 +146,7 @@ impl Compare {
     }
 
     fn run_program<P: VertexProgram>(&self, program: &P) -> Result<()> {
-        if serve_if_child(program)? {
+        if serve_if_child(program, &self.machine)? {
             return Ok(());
         }
         ensure!(

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
-use super::args::Job;
+use super::args::{Job, Machine};
 use super::destination::Destination;
 use super::present::Style;
 use super::progress::Progress;
@@ -29,7 +29,7 @@ impl Job {
         sources: &[String],
         style: &Style<P::Value>,
     ) -> Result<()> {
-        if serve_if_child(program)? {
+        if serve_if_child(program, &self.machine)? {
             return Ok(());
         }
         let pool = self.machine.pool.as_deref();
@@ -82,7 +82,11 @@ impl Job {
             stats_file.write(|out| writeln!(out, "{:#}", serde_json::to_value(contents)?))?;
         }
         if !self.quiet {
-            let text = (style.describe)(&outcome.values, &names) + &summary::of_run(&outcome.stats);
+            let mut text =
+                (style.describe)(&outcome.values, &names) + &summary::of_run(&outcome.stats);
+            if config.check_races {
+                text += "races:    none found\n";
+            }
             summary::print(&text, [&output, &stats_file])?;
         }
         if !outcome.stats.converged && style.must_converge {
@@ -96,12 +100,12 @@ impl Job {
 }
 
 /// If node 0 started this process, runs its node and returns `true`.
-pub(super) fn serve_if_child<P: VertexProgram>(program: &P) -> Result<bool> {
-    let Some(Orders { node, config, pool }) = Orders::accept()? else {
+pub(super) fn serve_if_child<P: VertexProgram>(program: &P, machine: &Machine) -> Result<bool> {
+    let Some(orders) = Orders::accept()? else {
         return Ok(false);
     };
-    launch::follow(program, node, Venue::Host(Some(&pool)), &config)
-        .with_context(|| format!("node {node}"))?;
+    let config = machine.config(orders.nodes, orders.sync.parse()?);
+    launch::obey(program, &orders, &config).with_context(|| format!("node {}", orders.node))?;
     Ok(true)
 }
 

@@ -5,8 +5,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Error, Result, bail, ensure};
-use bounded_incoherence::NodeOptions;
-use serde::{Deserialize, Serialize};
+use bounded_incoherence::{Checker, NodeOptions};
+use serde::{Serialize, Serializer};
 
 use crate::{Partition, VertexProgram};
 
@@ -16,7 +16,7 @@ const MOST_THREADS: usize = 1024;
 const LONGEST_WAIT: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// How to run a vertex program. Start from the default and set fields.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
     /// The number of nodes, from 1 to 64. The default is 2.
@@ -27,6 +27,8 @@ pub struct Config {
     pub backend: Backend,
     /// Seeds the emulated back end's refills and write-backs at arbitrary moments.
     pub chaos: Option<u64>,
+    /// Runs the emulated nodes under the race checker. A race makes the run fail.
+    pub check_races: bool,
     /// How edges are assigned to nodes.
     pub partition: Partition,
     /// How replicas learn of each other's changes.
@@ -44,6 +46,7 @@ impl Default for Config {
             threads: 1,
             backend: Backend::default(),
             chaos: None,
+            check_races: false,
             partition: Partition::default(),
             sync: SyncMode::default(),
             period: Duration::from_millis(1),
@@ -79,6 +82,10 @@ impl Config {
             "chaos needs the emulated back end (--backend emulated)"
         );
         ensure!(
+            !self.check_races || self.backend == Backend::Emulated,
+            "checking for races needs the emulated back end (--backend emulated)"
+        );
+        ensure!(
             sync != SyncMode::Ssp(0),
             "the K of ssp:K must be at least 1"
         );
@@ -94,13 +101,16 @@ impl Config {
         Ok(())
     }
 
-    pub(crate) fn node_options(&self) -> NodeOptions {
+    pub(crate) fn node_options(&self, checker: Option<&Checker>) -> NodeOptions {
         let mut options = NodeOptions::new().backend(match self.backend {
             Backend::Hardware => bounded_incoherence::Backend::Hardware,
             Backend::Emulated => bounded_incoherence::Backend::Emulated,
         });
         if let Some(seed) = self.chaos {
             options = options.chaos(seed);
+        }
+        if let Some(checker) = checker {
+            options = options.checked(checker);
         }
         match self.sync {
             SyncMode::Periodic => options.period(self.period),
@@ -114,7 +124,7 @@ fn is_one_word<T>() -> bool {
 }
 
 /// The caches that the nodes have.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Backend {
@@ -126,8 +136,7 @@ pub enum Backend {
 }
 
 /// How replicas learn of each other's changes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SyncMode {
     /// They read the pool, and invalidate what was modified at every barrier.
@@ -168,16 +177,8 @@ impl FromStr for SyncMode {
     }
 }
 
-impl From<SyncMode> for String {
-    fn from(mode: SyncMode) -> Self {
-        mode.to_string()
-    }
-}
-
-impl TryFrom<String> for SyncMode {
-    type Error = Error;
-
-    fn try_from(text: String) -> Result<Self> {
-        text.parse()
+impl Serialize for SyncMode {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }

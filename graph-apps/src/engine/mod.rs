@@ -5,6 +5,7 @@
 
 mod active;
 mod agenda;
+mod commons;
 mod config;
 mod dense;
 mod stats;
@@ -24,6 +25,7 @@ use crate::input::{Graph, Names};
 use crate::memory::{items, peak_resident_bytes, put, take, zeroed};
 use crate::partition::{self, Edges, Entry, Hand, Plan, Shard};
 use crate::{Round, VertexProgram};
+pub(crate) use commons::Commons;
 pub use config::{Backend, Config, SyncMode};
 pub use stats::Stats;
 use stats::{Account, Traffic};

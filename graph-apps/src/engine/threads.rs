@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use bounded_incoherence::Pool;
 
-use super::{Config, Outcome, Seat, Task, Team};
+use super::{Commons, Config, Outcome, Seat, Task, Team};
 use crate::VertexProgram;
 use crate::exchange::Post;
 use crate::input::Graph;
@@ -34,9 +34,10 @@ pub fn run<P: VertexProgram>(
 ) -> Result<Outcome<P::Value>> {
     config.check::<P>()?;
     let (task, _) = Task::new::<P>(graph, sources, config, Instant::now())?;
-    let pool = Pool::anonymous(&task.pool_options::<P>(config))?;
+    let commons = Commons::new(Pool::anonymous(&task.pool_options::<P>(config))?, config)?;
+    let options = config.node_options(commons.checker.as_ref());
     // Joined first, so that a node whose thread fails is seen to leave.
-    let join = |id| pool.join(id, &config.node_options());
+    let join = |id| commons.pool.join(id, &options);
     let nodes = (0..config.nodes).map(join).collect::<Result<Vec<_>, _>>()?;
     let seat = |node| {
         let post = Post::in_pool(&node, config.nodes, config.timeout)?;
@@ -50,6 +51,7 @@ pub fn run<P: VertexProgram>(
         })
     };
     let mut outcome = run_seats(program, task, nodes, seat)?;
+    commons.ensure_no_races()?;
     outcome.stats.peak_memory_bytes = peak_resident_bytes();
     Ok(outcome)
 }

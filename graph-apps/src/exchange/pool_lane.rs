@@ -24,6 +24,8 @@ struct Notice {
 /// What the node's engine shares with its main thread.
 struct Shared<T: Plain + Copy> {
     arrays: Arrays<T>,
+    /// The same arrays, for the rounds that may read stale data.
+    stale_arrays: Arrays<T>,
     subscribers: Mutex<Vec<Subscriber>>,
 }
 
@@ -75,6 +77,7 @@ impl<T: Plain + Copy> PoolLane<T> {
                 Subscriber::new::<T>(owner, lengths[owner], subscriptions)
             });
         let shared = Arc::new(Shared {
+            stale_arrays: arrays.stale_by_design(),
             arrays,
             subscribers: Mutex::new(subscribers.collect()),
         });
@@ -139,10 +142,13 @@ impl<T: Plain + Copy> PoolLane<T> {
     pub(super) fn read(&mut self, fresh: bool, mut deliver: impl FnMut(u32, T)) {
         for subscriber in self.shared.subscribers().iter_mut() {
             subscriber.head = self.heads[subscriber.owner];
-            if fresh {
+            let arrays = if fresh {
                 subscriber.invalidate(&self.shared.arrays);
-            }
-            subscriber.deliver(&self.shared.arrays, &mut deliver);
+                &self.shared.arrays
+            } else {
+                &self.shared.stale_arrays
+            };
+            subscriber.deliver(arrays, &mut deliver);
         }
     }
 

@@ -25,6 +25,13 @@ impl<T: Plain + Copy> Arrays<T> {
         1
     };
 
+    pub fn stale_by_design(&self) -> Self {
+        Self {
+            slots: self.slots.clone().stale_by_design(),
+            log: self.log.clone().stale_by_design(),
+        }
+    }
+
     /// The slots in `line`, of `slots` in all.
     pub fn slots_in(line: u32, slots: usize) -> Range<usize> {
         let start = line as usize * Self::SLOTS_PER_LINE;

@@ -24,8 +24,7 @@ pub struct Graph {
 
 /// A [`Graph`] taken apart, so that each part can be reused or freed on its own.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Parts {
+pub(crate) struct Parts {
     /// The name of each vertex.
     pub names: Names,
     /// `[source, target]` of each edge.
@@ -118,7 +117,7 @@ impl Graph {
     }
 
     /// Takes the graph apart.
-    pub fn into_parts(self) -> Parts {
+    pub(crate) fn into_parts(self) -> Parts {
         self.parts
     }
 }

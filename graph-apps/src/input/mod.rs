@@ -20,7 +20,7 @@ mod source;
 mod vertices;
 
 pub use error::Error;
-pub use graph::{Graph, Parts};
+pub use graph::Graph;
 pub use names::Names;
 pub use options::{Decimal, Format, Ids, Options, Weights};
 

@@ -37,7 +37,7 @@ impl Names {
     }
 
     /// The number of vertices.
-    pub fn count(&self) -> u32 {
+    pub(super) fn count(&self) -> u32 {
         match &self.0 {
             Kind::Range { count, .. } => *count,
             Kind::Numbers(ids) => ids.len() as u32,
@@ -49,7 +49,7 @@ impl Names {
     ///
     /// # Panics
     /// If there is no such vertex.
-    pub fn write(&self, vertex: u32, out: &mut Vec<u8>) {
+    pub(crate) fn write(&self, vertex: u32, out: &mut Vec<u8>) {
         assert!(vertex < self.count(), "no vertex {vertex}");
         match &self.0 {
             Kind::Range { first, .. } => write_number(first + u64::from(vertex), out),

@@ -11,7 +11,7 @@ use clap::builder::BoolishValueParser;
 #[non_exhaustive]
 pub struct Options {
     /// The graph, gzipped or not; `-` reads standard input. With no file, one is generated
-    #[arg(value_name = "FILE")]
+    #[arg(value_name = "FILE", help_heading = "Input")]
     pub file: Option<PathBuf>,
 
     /// Generate a Kronecker graph of 2^SCALE vertices and 16 edges a vertex (16 with no file)

@@ -2,27 +2,31 @@
 
 use std::io::Read;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use bounded_incoherence::{Checker, Pool};
 use serde::{Deserialize, Serialize};
 
 use super::ending::{fail, leftovers};
 use crate::Config;
+use crate::engine::Commons;
 
 const ORDERS: &str = "BI_GRAPH_NODE";
 const POOL: &str = "BI_GRAPH_POOL";
 
-/// What node 0 tells a child. It overrides the child's arguments.
+/// What node 0 tells a child, because the arguments do not.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Orders {
     pub node: usize,
-    pub config: Config,
-    /// Passed on its own, because a path need not be text.
+    pub nodes: usize,
+    pub sync: String,
+    checker: Option<PathBuf>,
+    /// Passed on its own, because a user's path need not be text.
     #[serde(skip)]
-    pub pool: PathBuf,
+    pool: PathBuf,
 }
 
 impl Orders {
@@ -44,21 +48,35 @@ impl Orders {
             ..orders
         }))
     }
+
+    pub(super) fn open(&self) -> Result<Commons> {
+        let pool = Pool::open(&self.pool)?;
+        let checker = self.checker.as_ref().map(|path| Checker::open(&pool, path));
+        Ok(Commons {
+            checker: checker.transpose()?,
+            pool,
+        })
+    }
 }
 
-pub(super) fn start(config: &Config, pool: &Path) -> Result<()> {
+pub(super) fn start(config: &Config, commons: &Commons) -> Result<()> {
     let program = std::env::current_exe().context("cannot find this program's file")?;
     for node in 1..config.nodes {
         let orders = Orders {
             node,
-            config: config.clone(),
+            nodes: config.nodes,
+            sync: config.sync.to_string(),
+            checker: commons
+                .checker
+                .as_ref()
+                .map(|checker| checker.path().into()),
             pool: PathBuf::new(),
         };
         let mut command = Command::new(&program);
         command.args(std::env::args_os().skip(1));
         command
             .env(ORDERS, serde_json::to_string(&orders)?)
-            .env(POOL, pool);
+            .env(POOL, commons.pool.path());
         command.stdin(Stdio::piped()).stdout(Stdio::null());
         // Ctrl-C reaches the whole process group; node 0 alone answers it.
         let ignore_interrupts = || {

@@ -11,10 +11,10 @@ mod ranks;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use bounded_incoherence::{Error, Node, Pool};
 
-use crate::engine::{Seat, Task, Team};
+use crate::engine::{Commons, Seat, Task, Team};
 use crate::exchange::{self, Post};
 use crate::{Config, Outcome, SyncMode, VertexProgram};
 pub(crate) use children::Orders;
@@ -40,12 +40,17 @@ pub(crate) enum Venue<'a> {
 
 impl<'a> Venue<'a> {
     pub fn of_ranks(config: &Config, pool: Option<&'a Path>) -> Result<Self> {
+        ensure!(
+            !config.check_races || config.nodes == 1,
+            "--check-races starts its own nodes; run it without mpirun or srun"
+        );
         match (config.sync, pool) {
             #[cfg(feature = "mpi")]
             (SyncMode::Messages, _) => Ok(Self::Mpi),
             (_, Some(pool)) => Ok(Self::Ranks(pool)),
             _ if config.nodes == 1 => Ok(Self::Host(None)),
-            (SyncMode::Messages, None) if !cfg!(feature = "mpi") => bail!(
+            #[cfg(not(feature = "mpi"))]
+            (SyncMode::Messages, None) => bail!(
                 "under mpirun or srun, give --pool PATH on memory that all ranks share, \
                  or build with `--features mpi` to send the messages over MPI"
             ),
@@ -77,29 +82,45 @@ pub(crate) fn lead<P: VertexProgram>(
         #[cfg(feature = "mpi")]
         Venue::Mpi => None,
     };
-    if let (Venue::Host(_), Some(pool)) = (venue, &pool) {
-        children::start(config, pool.path())?;
+    let commons = pool.map(|pool| Commons::new(pool, config)).transpose()?;
+    if let (Venue::Host(_), Some(commons)) = (venue, &commons) {
+        children::start(config, commons)?;
     }
-    let outcome = take_part(program, 0, pool.as_ref(), Some(task), config, on_round)?;
+    let outcome = take_part(program, 0, commons.as_ref(), Some(task), config, on_round)?;
     children::reap(config.timeout)?;
     pool_file::finish(config.timeout)?;
+    commons.iter().try_for_each(Commons::ensure_no_races)?;
     outcome.context("node 0 collected no results")
 }
 
-/// Runs any other node.
+/// Runs a child of node 0.
+pub(crate) fn obey<P: VertexProgram>(program: &P, orders: &Orders, config: &Config) -> Result<()> {
+    take_part(
+        program,
+        orders.node,
+        Some(&orders.open()?),
+        None,
+        config,
+        &|_| {},
+    )?;
+    Ok(())
+}
+
+/// Runs any rank but the first.
 pub(crate) fn follow<P: VertexProgram>(
     program: &P,
     node: usize,
     venue: Venue,
     config: &Config,
 ) -> Result<()> {
-    let pool = match venue {
-        Venue::Host(path) => path.map(Pool::open).transpose()?,
-        Venue::Ranks(path) => Some(pool_file::await_creation(path, config)?),
-        #[cfg(feature = "mpi")]
-        Venue::Mpi => None,
+    let commons = match venue {
+        Venue::Ranks(path) => Some(Commons {
+            pool: pool_file::await_creation(path, config)?,
+            checker: None,
+        }),
+        _ => None,
     };
-    take_part(program, node, pool.as_ref(), None, config, &|_| {})?;
+    take_part(program, node, commons.as_ref(), None, config, &|_| {})?;
     Ok(())
 }
 
@@ -108,7 +129,7 @@ pub(crate) fn follow<P: VertexProgram>(
 pub(crate) fn call_off(venue: Venue, config: &Config) -> Result<()> {
     if let Venue::Ranks(path) = venue {
         let pool = pool_file::create(path, &exchange::pool_options(config.nodes, 0))?;
-        let node = pool_file::join(&pool, 0, config)?;
+        let node = pool_file::join(&Commons::new(pool, config)?, 0, config)?;
         Post::in_pool(&node, config.nodes, LONGEST_FAREWELL)?.all_gather(0u8)?;
     }
     Ok(())
@@ -117,7 +138,7 @@ pub(crate) fn call_off(venue: Venue, config: &Config) -> Result<()> {
 fn take_part<P: VertexProgram>(
     program: &P,
     id: usize,
-    pool: Option<&Pool>,
+    commons: Option<&Commons>,
     task: Option<Task>,
     config: &Config,
     on_round: &dyn Fn(u64),
@@ -125,8 +146,8 @@ fn take_part<P: VertexProgram>(
     // Pinned first, so that the node's engine shares its core and its memory is local.
     let cores = cores::of_node(id, config.nodes, config.threads);
     let _pinned = cores.first().copied().and_then(Pinned::to);
-    let node = pool
-        .map(|pool| pool_file::join(pool, id, config))
+    let node = commons
+        .map(|commons| pool_file::join(commons, id, config))
         .transpose()?;
     let mut post = connect(node.as_ref(), id, config)?;
     if post.all_gather(1u8)?.contains(&0) {

@@ -12,6 +12,7 @@ use bounded_incoherence::{Cell, Error, Node, Pool, PoolOptions};
 use super::LONGEST_START;
 use super::ending::leftovers;
 use crate::Config;
+use crate::engine::Commons;
 
 const POLL: Duration = Duration::from_millis(5);
 /// Rank 0 marks its pool just after creating it.
@@ -63,7 +64,8 @@ pub(super) fn await_creation(path: &Path, config: &Config) -> Result<Pool> {
 
 /// Joins as node `id`. Node 0 marks the pool as this run's, and the others look for that mark
 /// before they add anything to it.
-pub(super) fn join(pool: &Pool, id: usize, config: &Config) -> Result<Node> {
+pub(super) fn join(commons: &Commons, id: usize, config: &Config) -> Result<Node> {
+    let pool = &commons.pool;
     let foreign = || {
         format!(
             "the pool {:?} is not this run's; give --pool a new path",
@@ -72,7 +74,7 @@ pub(super) fn join(pool: &Pool, id: usize, config: &Config) -> Result<Node> {
     };
     ensure!(pool.nodes() == config.nodes, foreign());
     let options = config
-        .node_options()
+        .node_options(commons.checker.as_ref())
         .timeout(config.timeout.min(LONGEST_START));
     let (node, mark) = (pool.join(id, &options)?, mark(config));
     if id == 0 {

@@ -18,17 +18,7 @@ pub(crate) use shard::{Adjacency, Edges, Shard};
 pub(crate) use tiles::{Tiles, WINDOW};
 
 /// How edges are assigned to nodes.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    clap::ValueEnum,
-    serde::Serialize,
-    serde::Deserialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Partition {

@@ -106,7 +106,24 @@ fn the_stale_modes_end_right_with_and_without_chaos() {
 }
 
 #[test]
-fn ssp_reads_stale_values_and_invalidates_less() {
+fn the_race_checker_finds_nothing_in_any_mode() {
+    let graph = kronecker(8);
+    let pagerank = PageRank::new(0.85, None, Some(1e-3)).unwrap();
+    for sync in [
+        SyncMode::OnDemand,
+        SyncMode::Periodic,
+        SyncMode::Ssp(3),
+        SyncMode::Messages,
+    ] {
+        let mut config = emulated(3, sync);
+        config.check_races = true;
+        assert_traversals_exact(&graph, &config);
+        run(&pagerank, graph.clone(), &[], &config).unwrap();
+    }
+}
+
+#[test]
+fn ssp_really_reads_stale_values() {
     let graph = kronecker(11).into_undirected();
     let pagerank = PageRank::new(0.85, Some(8), None).unwrap();
     let [exact, stale] = [SyncMode::Ssp(1), SyncMode::Ssp(8)]

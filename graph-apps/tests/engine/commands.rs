@@ -70,6 +70,19 @@ fn stats_and_the_summary_describe_the_run() {
 }
 
 #[test]
+fn processes_run_under_the_race_checker() {
+    let scratch = Scratch::new();
+    for sync in ["on-demand", "periodic", "ssp:2", "messages"] {
+        let flags =
+            format!("--kronecker 8 --nodes 3 --sync {sync} --backend emulated --check-races");
+        for command in ["pagerank --iterations 5", "sssp"] {
+            let summary = scratch.succeed(&format!("{command} {flags}"));
+            assert!(summary.ends_with("races:    none found\n"), "{summary}");
+        }
+    }
+}
+
+#[test]
 fn bad_flags_are_refused_and_nothing_is_lost() {
     let scratch = Scratch::new();
     scratch.write("precious", "keep");
@@ -83,6 +96,7 @@ fn bad_flags_are_refused_and_nothing_is_lost() {
         ("pagerank --sync periodic --period 0", "period"),
         ("pagerank --period 5ms", "--sync periodic"),
         ("pagerank --chaos 1", "emulated"),
+        ("pagerank --check-races", "emulated"),
         ("bfs --output precious", "--source"),
         ("bfs --source 11 --output precious", "11"),
         ("wcc --output graph.txt", "overwrite the graph"),
