@@ -14,6 +14,9 @@ mod error;
 #[cfg(feature = "faults")]
 #[doc(hidden)]
 pub mod faults;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod measure;
 mod node;
 mod plain;
 mod pool;

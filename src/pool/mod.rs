@@ -5,6 +5,8 @@ mod create;
 mod file_locks;
 mod header;
 mod layout;
+#[cfg(feature = "cli")]
+pub(crate) mod loan;
 #[cfg(feature = "rmc")]
 pub mod numa;
 mod options;

@@ -109,18 +109,7 @@ pub fn current_node() -> u32 {
 /// Call it before the first touch. For shared mappings the kernel obeys it on tmpfs and memfd,
 /// and silently ignores it on ordinary files, so check with [`nodes_of`].
 pub fn bind(start: *const u8, len: usize, nodes: &[u32]) -> io::Result<()> {
-    let mut mask = [0u64; MAX_NODES / 64];
-    for &node in nodes {
-        let word = mask
-            .get_mut(node as usize / 64)
-            .ok_or(io::ErrorKind::InvalidInput)?;
-        *word |= 1 << (node % 64);
-    }
-    let mode = if nodes.len() > 1 {
-        MPOL_INTERLEAVE
-    } else {
-        MPOL_BIND
-    };
+    let (mode, mask) = policy(nodes)?;
     // SAFETY: mbind changes no contents. It reads one bit fewer than it is told, all in `mask`.
     let result = unsafe {
         libc::syscall(
@@ -133,7 +122,35 @@ pub fn bind(start: *const u8, len: usize, nodes: &[u32]) -> io::Result<()> {
             0usize,
         )
     };
-    if result == 0 {
+    succeeded(result)
+}
+
+/// Takes the pages that this thread allocates from now on as [`bind`] would. That covers files of
+/// every kind, and space that is reserved before it is mapped.
+pub fn bind_thread(nodes: &[u32]) -> io::Result<()> {
+    let (mode, mask) = policy(nodes)?;
+    // SAFETY: as for mbind.
+    succeeded(unsafe { libc::syscall(libc::SYS_set_mempolicy, mode, mask.as_ptr(), MAX_NODES + 1) })
+}
+
+fn policy(nodes: &[u32]) -> io::Result<(libc::c_long, [u64; MAX_NODES / 64])> {
+    let mut mask = [0u64; MAX_NODES / 64];
+    for &node in nodes {
+        let word = mask
+            .get_mut(node as usize / 64)
+            .ok_or(io::ErrorKind::InvalidInput)?;
+        *word |= 1 << (node % 64);
+    }
+    let mode = if nodes.len() > 1 {
+        MPOL_INTERLEAVE
+    } else {
+        MPOL_BIND
+    };
+    Ok((mode, mask))
+}
+
+fn succeeded(result: libc::c_long) -> io::Result<()> {
+    if result >= 0 {
         Ok(())
     } else {
         Err(io::Error::last_os_error())
@@ -156,9 +173,7 @@ pub fn nodes_of(addresses: &[*const u8]) -> io::Result<Vec<Option<u32>>> {
             0usize,
         )
     };
-    if result < 0 {
-        return Err(io::Error::last_os_error());
-    }
+    succeeded(result)?;
     Ok(status
         .into_iter()
         .map(|node| node.try_into().ok())

@@ -1,8 +1,5 @@
 //! Line plots as SVG.
 
-// Until the commands that plot have landed.
-#![allow(dead_code)]
-
 use std::ops::Range;
 
 use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};

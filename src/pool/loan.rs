@@ -1,0 +1,85 @@
+//! A scratch pool on a DAX device, which has no room beside what it holds.
+
+use std::ops::Range;
+use std::path::Path;
+
+use super::backing::{Backing, Kind};
+use super::header::Contents;
+use super::{Layout, Pool, PoolOptions, contents};
+use crate::cache::Cache;
+use crate::{Error, Result};
+
+/// A pool on a device that held only zeros or an empty pool, and that is left so again.
+#[derive(Debug)]
+pub struct DeviceLoan {
+    pool: Pool,
+    former: Option<PoolOptions>,
+}
+
+impl DeviceLoan {
+    /// Creates a pool at the start of the device, unless that would overwrite data.
+    pub fn take(path: &Path, options: &PoolOptions) -> Result<DeviceLoan> {
+        let backing = Backing::open(path)?;
+        let needed = options.bytes.next_multiple_of(backing.alignment);
+        if !matches!(backing.kind, Kind::Device { bytes } if (1..=bytes).contains(&needed)) {
+            return Err(Error::invalid(format!(
+                "{path:?} is not a DAX device of at least {needed} bytes"
+            )));
+        }
+        let former = match contents(&backing)? {
+            Contents::Other => None,
+            _ => Some(Pool::open(path)?),
+        };
+        let cache = Cache::hardware(backing.map(needed)?);
+        if former.is_some() && cache.load_fresh(Layout::HIGH_WATER) != 0 {
+            return Err(Error::invalid(format!(
+                "{path:?} holds a pool with data. If none of that is needed, \
+                 make it an empty one with `bi remove` and `bi create`"
+            )));
+        }
+        let past_former = former.as_ref().map_or(0, Pool::size).min(needed);
+        if !is_blank(&cache, past_former..needed) {
+            return Err(Error::invalid(format!(
+                "{path:?} holds data in its first {needed} bytes. If none of that is needed, \
+                 put an empty pool on the whole device with `bi create`"
+            )));
+        }
+        former.as_ref().map(Pool::remove).transpose()?;
+        let former = former.as_ref().map(options_of);
+        let pool = Pool::create(path, options).inspect_err(|_| _ = recreate(path, &former))?;
+        Ok(DeviceLoan { pool, former })
+    }
+
+    /// The scratch pool.
+    pub fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    /// Leaves the device as it was found. Fails while the scratch pool has a member.
+    pub fn give_back(self) -> Result<()> {
+        self.pool.remove()?;
+        let (cache, all) = (Cache::hardware(self.pool.map()?), 0..self.pool.size());
+        for offset in all.clone().step_by(8) {
+            cache.store(offset, 0);
+        }
+        cache.write_back(all);
+        recreate(self.pool.path(), &self.former)
+    }
+}
+
+fn is_blank(cache: &Cache, bytes: Range<usize>) -> bool {
+    cache.invalidate(bytes.clone());
+    bytes.step_by(8).all(|offset| cache.load(offset) == 0)
+}
+
+fn options_of(pool: &Pool) -> PoolOptions {
+    let layout = pool.header.layout;
+    PoolOptions::new(layout.bytes)
+        .nodes(layout.nodes)
+        .log_entries(layout.log_entries)
+        .stamp_bits(layout.stamp_bits)
+}
+
+fn recreate(path: &Path, former: &Option<PoolOptions>) -> Result<()> {
+    (former.iter()).try_for_each(|options| Pool::create(path, options).map(drop))
+}
