@@ -1,8 +1,13 @@
 //! Short runs of `bi torture`. Each goes on until it has struck with every fault that it was given.
 
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
 use serde_json::Value;
 
-use crate::{assert_has, bi, json};
+use crate::actor::LONG;
+use crate::{assert_has, bi, command, json, text_of};
 
 const STRUCTURES: [&str; 3] = ["cell", "hash", "tree"];
 
@@ -69,6 +74,32 @@ fn a_dropped_flush_is_not_itself_reported() {
     for part in ["reads", "reuses", "kills", "unnoticed on coherent memory"] {
         assert_has(&text, part);
     }
+}
+
+#[test]
+fn an_interrupt_ends_the_run_with_a_report() {
+    let mut run = command("torture --seconds 3600", "");
+    let run = run.process_group(0).stdout(Stdio::piped()).spawn().unwrap();
+    let (status, start) = (format!("/proc/{}/status", run.id()), Instant::now());
+    let catches_interrupts = |line: &str| {
+        let mask = line
+            .strip_prefix("SigCgt:")
+            .map(|mask| u64::from_str_radix(mask.trim(), 16));
+        mask.is_some_and(|mask| mask.unwrap() >> (libc::SIGINT - 1) & 1 == 1)
+    };
+    while !std::fs::read_to_string(&status)
+        .unwrap()
+        .lines()
+        .any(catches_interrupts)
+    {
+        assert!(start.elapsed() < LONG);
+        std::thread::yield_now();
+    }
+    // Gives the nodes time to start. The outcome is the same if they have not.
+    std::thread::sleep(Duration::from_millis(300));
+    // SAFETY: the call takes no pointer, and the group's leader has not been reaped.
+    unsafe { libc::killpg(run.id() as _, libc::SIGINT) };
+    assert_has(&text_of(run.wait_with_output().unwrap(), 0), "clean after");
 }
 
 #[test]

@@ -26,7 +26,8 @@ use structures::Structure;
 
 /// Stresses a structure from several processes, and checks everything that they read.
 ///
-/// Exits with 0 if the run is clean, 1 on a violation, and 2 if it cannot run.
+/// Exits with 0 if the run is clean, 1 on a violation, and 2 if it cannot run. Ctrl-C ends it early,
+/// with a report.
 #[derive(clap::Args)]
 pub struct Args {
     /// What the nodes share.

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -34,7 +35,19 @@ const DEAD_FOR: Duration = Duration::from_millis(40);
 /// How long a run may go on past its time.
 const OVERTIME: Duration = Duration::from_secs(120);
 
+static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// The first interrupt ends the run in good order, with a report. The second ends the process.
+extern "C" fn interrupt(signal: libc::c_int) {
+    IS_INTERRUPTED.store(true, Ordering::Relaxed);
+    // SAFETY: the call is allowed in a handler, and the default action runs none of our code.
+    unsafe { libc::signal(signal, libc::SIG_DFL) };
+}
+
 pub fn run(args: &Args) -> Result<Report> {
+    let handler: extern "C" fn(libc::c_int) = interrupt;
+    // SAFETY: the handler neither locks nor allocates.
+    unsafe { libc::signal(libc::SIGINT, handler as libc::sighandler_t) };
     let started = Instant::now();
     let seed = (args.seed).unwrap_or_else(|| RandomState::new().hash_one(0) >> 32);
     let mut run = Run::set_up(args, seed)?;
@@ -152,7 +165,8 @@ impl<'a> Run<'a> {
                     return Ok(Err(violation));
                 }
             }
-            if start.elapsed() >= length && self.has_tested_enough() {
+            let is_due = start.elapsed() >= length && self.has_tested_enough();
+            if is_due || IS_INTERRUPTED.load(Ordering::Relaxed) {
                 raise(&self.board.is_over, 1);
             } else if Instant::now() >= next_fault {
                 self.strike();
@@ -221,8 +235,12 @@ impl<'a> Run<'a> {
             .stdout(Stdio::piped());
         let supervisor = std::process::id();
         let die_with_supervisor = move || {
-            // SAFETY: the call takes no pointer.
-            unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) };
+            // SAFETY: the calls take no pointer.
+            unsafe {
+                // A terminal interrupts the whole process group.
+                libc::signal(libc::SIGINT, libc::SIG_IGN);
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+            }
             match std::os::unix::process::parent_id() == supervisor {
                 true => Ok(()),
                 false => Err(io::ErrorKind::Interrupted.into()),
