@@ -154,7 +154,7 @@ impl<'a> Run<'a> {
         let (start, length) = (Instant::now(), self.args.seconds);
         let style = ProgressStyle::with_template("{bar:30} {elapsed} {msg}")?;
         let bar = ProgressBar::new(length.as_millis() as u64).with_style(style);
-        let mut next_fault = start;
+        let (mut next_fault, mut reuses_at_fault) = (start, 0);
         while !self.seats.iter().all(|seat| matches!(seat, Seat::Finished)) {
             ensure!(
                 start.elapsed() < length + OVERTIME,
@@ -165,11 +165,15 @@ impl<'a> Run<'a> {
                     return Ok(Err(violation));
                 }
             }
+            // A death makes each node invalidate the whole heap. Among many nodes, faults that did
+            // not wait for progress would leave time for nothing else.
+            let reuses = self.board.total(|row| &row.reuses);
             let is_due = start.elapsed() >= length && self.has_tested_enough();
             if is_due || IS_INTERRUPTED.load(Ordering::Relaxed) {
                 raise(&self.board.is_over, 1);
-            } else if Instant::now() >= next_fault {
+            } else if Instant::now() >= next_fault && reuses > reuses_at_fault {
                 self.strike();
+                reuses_at_fault = reuses;
                 next_fault = self.some_time_within(BETWEEN_FAULTS);
             }
             if !bar.is_hidden() {
@@ -185,7 +189,8 @@ impl<'a> Run<'a> {
     fn has_tested_enough(&self) -> bool {
         let mut rows = self.board.nodes[..self.seats.len()].iter();
         let is_owed = |fault, count| self.args.has(fault) && count == 0;
-        rows.all(|row| get(&row.reads) > 0 && get(&row.reuses) > 0)
+        rows.all(|row| get(&row.reads) > 0)
+            && self.board.total(|row| &row.reuses) > 0
             && !is_owed(Fault::Kill, self.kills)
             && !is_owed(Fault::Stop, self.stops)
     }
