@@ -7,6 +7,8 @@ use crate::{Node, Receiver, Sender};
 
 use super::Result;
 
+/// Users cannot open a channel of this kind. A forged grant would make two regions overlap.
+const KIND: &str = "RmcChannel";
 const CAPACITY: usize = 8 << 10;
 /// The most that one reply carries of a manifest.
 pub(super) const PAGE_OF_MANIFEST: usize = 2 << 10;
@@ -109,8 +111,8 @@ impl Link {
 
     fn attach(node: &Node, peer: usize, outgoing: &str, incoming: &str) -> Result<Link> {
         Ok(Link {
-            outgoing: Sender::attach(node, outgoing, peer, CAPACITY)?,
-            incoming: Receiver::attach(node, incoming, peer, CAPACITY)?,
+            outgoing: Sender::attach_as(KIND, node, outgoing, peer, CAPACITY)?,
+            incoming: Receiver::attach_as(KIND, node, incoming, peer, CAPACITY)?,
         })
     }
 

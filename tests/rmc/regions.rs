@@ -279,6 +279,19 @@ fn a_donor_commits_ahead_as_much_as_it_has_lent() {
 }
 
 #[test]
+fn a_user_cannot_speak_for_a_controller() {
+    let cluster = Cluster::emulated();
+    let node = cluster.node(2);
+    let donor = Controller::start(&node, &ControllerOptions::new().donate(MIB)).unwrap();
+    drop(region_of(&cluster.borrower(1), MIB));
+    drop(donor);
+    assert!(matches!(
+        bounded_incoherence::Sender::attach(&node, "rmc/replies/1/2", 1, 8192),
+        Err(bounded_incoherence::Error::WrongRootType { .. })
+    ));
+}
+
+#[test]
 fn bad_options_are_refused_by_name() {
     let cluster = Cluster::hardware();
     let (node, options) = (cluster.node(1), ControllerOptions::new);
