@@ -78,7 +78,7 @@ fn main() {
     if is_wanted("sort") {
         let mut input = tempfile::NamedTempFile::new().unwrap();
         let (mut lines, mut random) = (BufWriter::new(&mut input), fastrand::Rng::with_seed(1));
-        (0..5_000_000).for_each(|_| writeln!(lines, "{}", random.u64(..)).unwrap());
+        (0..2_000_000).for_each(|_| writeln!(lines, "{}", random.u64(..)).unwrap());
         drop(lines);
         program(
             "sort",
