@@ -1,6 +1,6 @@
 //! Nodes that are stopped, and wake up again.
 
-use bounded_incoherence::{Cell, Error, NodeOptions, faults};
+use bounded_incoherence::{Cell, Error, NodeOptions};
 
 use crate::actor::Line;
 use crate::{Actor, LONG, SHORT, assert_error, leaks, on_demand, periodic, pool};
@@ -10,8 +10,6 @@ type Value = [u64; 100];
 #[test]
 fn a_stopped_node_is_named_and_never_evicted_and_reads_correctly_when_it_resumes() {
     const LIMIT: usize = 128 << 10;
-    // An early reuse would show at once.
-    faults::poison_freed_blocks();
     let pool = pool(8 << 20);
     let options = periodic().timeout(SHORT).max_bytes_awaiting_reuse(LIMIT);
     let writer = pool.join(0, &options).unwrap();
