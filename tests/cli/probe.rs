@@ -61,7 +61,7 @@ fn it_tells_in_which_direction_flushes_fail() {
         let options = NodeOptions::new().backend(Backend::Emulated).timeout(LONG);
         // SAFETY: a probe holds no reference into the pool.
         let options = unsafe { options.omitting(rule) };
-        let side_b = || drop(survey::probe(&pool, Side::B, &options).unwrap());
+        let side_b = || _ = survey::probe(&pool, Side::B, &options).unwrap();
         let report: Value = serde_json::from_str(&beside(&pool, "--json", 1, side_b)).unwrap();
         assert_eq!(report["verdict"], "flushes-fail");
         assert_eq!(report[broken]["after_invalidation"], 0);
