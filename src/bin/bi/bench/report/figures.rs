@@ -212,7 +212,8 @@ fn read_section(rows: &[reads::Row]) -> Section {
         title: "Read throughput",
         method: "One core loads random lines of a working set, all of which is invalidated once in each period. \
                  That is the worst case: by default an engine invalidates only what changed. \
-                 A flusher that cannot keep up runs without a pause. After the paper's Figures 3 and 12."
+                 A flusher that cannot keep up runs without a pause. Curves rise again where the working set \
+                 outgrows the caches, since reads then miss anyway. After the paper's Figures 3 and 12."
             .into(),
         plots,
         tables: vec![
