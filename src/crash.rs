@@ -33,6 +33,8 @@ pub(crate) mod armed {
         "reclaim:marked-free",
         "reclaim:released",
         "sweep:orphan-retired",
+        "delegate:requested",
+        "delegate:applied",
     ];
 
     static TARGET: OnceLock<(&str, AtomicU64)> = OnceLock::new();

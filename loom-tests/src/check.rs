@@ -33,4 +33,6 @@ impl Core {
     pub(crate) fn note_signal(&self, _: usize, _: u64) {}
 
     pub(crate) fn note_signal_seen(&self, _: usize, _: u64) {}
+
+    pub(crate) fn note_departures(&self) {}
 }

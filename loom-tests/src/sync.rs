@@ -8,3 +8,5 @@ pub(crate) mod channel;
 pub(crate) mod lock;
 #[path = "../../src/sync/peer.rs"]
 mod peer;
+#[path = "../../src/sync/waiting.rs"]
+mod waiting;

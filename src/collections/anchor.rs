@@ -1,5 +1,7 @@
 //! The root of a collection, and the rule for who may write it.
 
+use crate::cache::LINE;
+use crate::rcu::RootEntry;
 use crate::rcu::raw::Edit;
 use crate::sync::lock::Turnstile;
 use crate::{Batch, Error, Guard, Node, Plain, Result, Root};
@@ -47,6 +49,19 @@ impl<L: Plain> Anchor<L> {
         })
     }
 
+    /// The lines that one takes in a larger root.
+    pub(super) fn bytes(_links: fn() -> L) -> usize {
+        size_of::<Head<L>>().next_multiple_of(LINE)
+    }
+
+    /// The one at the start of `root`, for its creator to write. Zeros are an empty structure.
+    pub(super) fn within(node: &Node, root: &RootEntry) -> Anchor<L> {
+        Anchor {
+            head: Root::at(node, root),
+            lock: None,
+        }
+    }
+
     #[inline]
     pub(super) fn node(&self) -> &Node {
         Root::node(&self.head)
@@ -68,7 +83,6 @@ impl<L: Plain> Anchor<L> {
     }
 
     /// Runs an update, under the lock if there is one.
-    #[inline]
     pub(super) fn update<R>(&self, changes: impl FnMut(&Batch<'_>) -> Result<R>) -> Result<R> {
         match &self.lock {
             Some(lock) => lock.update(changes),

@@ -4,7 +4,8 @@
 pub(super) type Change<'a, K, V> = (&'a K, Option<&'a V>);
 
 /// Adds the public methods to a map that has an `anchor`, `iter`, and these: `KIND`, `no_links`,
-/// `over`, `find`, `change_one`, `change_many`, `remove_all` and `count`.
+/// `over`, `find`, `find_cached`, `copy_cached`, `change_one`, `change_many`, `remove_all` and
+/// `count`.
 macro_rules! map_methods {
     () => {
         /// Creates the empty map `name`, for this node's id to write.
@@ -40,11 +41,9 @@ macro_rules! map_methods {
         }
 
         /// A copy of the value of `key`, at most one engine pass old.
-        #[inline]
+        #[cfg_attr(not(debug_assertions), inline(always))]
         pub fn get(&self, key: impl Borrow<K>) -> Result<Option<V::Owned>> {
-            let guard = self.anchor.node().bi_enter();
-            let found = self.find(self.anchor.links(), key.borrow(), &guard)?;
-            Ok(found.map(V::to_owned))
+            self.copy_cached(key.borrow(), &self.anchor.node().bi_enter())
         }
 
         /// A copy of the value of `key`, as fresh as asked.
@@ -60,7 +59,7 @@ macro_rules! map_methods {
         /// The value of `key` in place. It does not change while `guard` lasts.
         #[inline]
         pub fn read<'g>(&self, key: impl Borrow<K>, guard: &'g Guard<'_>) -> Result<Option<&'g V>> {
-            self.find(self.anchor.links_in(guard)?, key.borrow(), guard)
+            self.find_cached(self.anchor.links_in(guard)?, key.borrow(), guard)
         }
 
         /// The value of `key` in place, as fresh as asked.
@@ -74,7 +73,7 @@ macro_rules! map_methods {
             if let Freshness::Within(age) = freshness {
                 self.anchor.node().catch_up_within(age)?;
             }
-            match self.find(links, key, guard)? {
+            match self.find_cached(links, key, guard)? {
                 None if freshness == Freshness::Lazy => self.find(links, key, Fresh(guard)),
                 found => Ok(found),
             }
@@ -122,7 +121,7 @@ macro_rules! map_methods {
             self.commit_one((key.borrow(), None))
         }
 
-        fn commit_one(&self, change: Change<'_, K, V>) -> Result<Option<V::Owned>> {
+        pub(super) fn commit_one(&self, change: Change<'_, K, V>) -> Result<Option<V::Owned>> {
             self.anchor
                 .update(|batch| Ok(self.change_one(batch, change)?.map(V::to_owned)))
         }
@@ -190,6 +189,37 @@ macro_rules! map_methods {
         /// Removes every entry, and frees all of the map's memory but its root. It allocates nothing.
         pub fn clear(&self) -> Result<()> {
             self.anchor.update(|batch| self.remove_all(batch))
+        }
+
+        pub(super) fn root_bytes() -> usize {
+            Anchor::bytes(Self::no_links)
+        }
+
+        pub(super) fn shard(node: &Node, root: &RootEntry) -> Self {
+            Self::over(Anchor::within(node, root))
+        }
+
+        /// Invalidates the links on the way to `key`.
+        pub(super) fn refresh(&self, key: &K) -> Result<()> {
+            let guard = self.anchor.node().bi_enter();
+            self.find(self.anchor.links(), key, Fresh(&guard)).map(drop)
+        }
+
+        /// Adds another node's request to `batch`, and returns the body of the reply.
+        pub(super) fn serve(
+            &self,
+            batch: &Batch<'_>,
+            kind: u64,
+            body: &[u8],
+        ) -> Result<Option<Vec<u8>>> {
+            match (kind, &request::decode(body)?[..]) {
+                (request::ONE, [change]) => {
+                    Ok(self.change_one(batch, *change)?.map(request::encode_value))
+                }
+                (request::MANY, changes) => self.change_many(batch, changes).map(|()| None),
+                (request::CLEAR, []) => self.remove_all(batch).map(|()| None),
+                _ => Err(request::DAMAGED),
+            }
         }
     };
 }

@@ -11,6 +11,7 @@ mod freshness;
 mod hash;
 mod methods;
 mod ordered;
+mod partitioned;
 mod row;
 
 pub use cell::Cell;
@@ -18,3 +19,8 @@ pub use data::Data;
 pub use freshness::Freshness;
 pub use hash::{HashIter, HashMap};
 pub use ordered::{OrderedIter, OrderedMap};
+pub use partitioned::Partitioned;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/collections.md")]
+struct Manual;

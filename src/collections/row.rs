@@ -63,7 +63,6 @@ impl<T: Data + ?Sized> Slot<T> {
         !Self::IS_IN_PLACE && (T::SIZE.is_some() || slot[SHORT_STRING] == SPILLED)
     }
 
-    #[inline]
     fn spill<'g>(slot: &[u8], guard: &'g Guard<'_>) -> Result<Shared<'g, [u8]>> {
         let link = RawLink(u64::from_le_bytes(*slot.first_chunk().ok_or(DAMAGED)?));
         guard.follow_copy(link)?.ok_or(DAMAGED)
@@ -103,7 +102,6 @@ impl<T: Data + ?Sized> Slot<T> {
     }
 
     /// Frees what the slot links to.
-    #[inline]
     pub(super) fn free(edit: &mut Edit<'_, '_>, slot: &[u8]) -> Result<()> {
         if Self::is_spilled(slot) {
             edit.free(Self::spill(slot, edit.batch)?)?;

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+use super::block::BlockHeader;
 use super::guard::NO_PLACE;
 use super::heap::Block;
 pub(crate) use super::link::RawLink;
@@ -13,6 +14,8 @@ use crate::{Error, Result};
 /// A link to a block of bytes, or of words if some of them are links. Both start 8 bytes in.
 pub(crate) type AnyLink = Link<[u8]>;
 
+pub(crate) const VALUE_AT: usize = <[u8]>::VALUE_AT;
+
 /// A way to follow the links of objects that were reached through its guard.
 pub(crate) trait Reader<'g>: Copy {
     fn guard(self) -> &'g Guard<'g>;
@@ -20,10 +23,20 @@ pub(crate) trait Reader<'g>: Copy {
     /// The offset of `link`, and what it holds.
     fn load(self, link: &AnyLink) -> Result<(usize, RawLink)>;
 
+    /// Out of line, except for the reader that lookups use.
+    #[inline]
+    fn follow_loaded<T: Object + ?Sized>(
+        self,
+        place: usize,
+        raw: RawLink,
+    ) -> Result<Option<Shared<'g, T>>> {
+        self.guard().follow_out_of_line(place, raw)
+    }
+
     #[inline(always)]
     fn follow_link<T: Object + ?Sized>(self, link: &AnyLink) -> Result<Option<Shared<'g, T>>> {
         let (place, raw) = self.load(link)?;
-        self.guard().follow(place, raw)
+        self.follow_loaded(place, raw)
     }
 }
 
@@ -38,6 +51,15 @@ impl<'g> Reader<'g> for &'g Guard<'_> {
     fn load(self, link: &AnyLink) -> Result<(usize, RawLink)> {
         let place = std::ptr::from_ref(link).addr() - self.core.cache.base().addr();
         Ok((place, link.word.load()))
+    }
+
+    #[inline(always)]
+    fn follow_loaded<T: Object + ?Sized>(
+        self,
+        place: usize,
+        raw: RawLink,
+    ) -> Result<Option<Shared<'g, T>>> {
+        self.follow(place, raw)
     }
 }
 
@@ -64,7 +86,6 @@ impl<'g> Reader<'g> for &'g Batch<'_> {
         self
     }
 
-    #[inline]
     fn load(self, link: &AnyLink) -> Result<(usize, RawLink)> {
         let (core, place) = (self.core, self.place_of(link)?);
         if let Some(raw) = self.writer.borrow().changes.assigned_at(place) {
@@ -84,7 +105,40 @@ impl Guard<'_> {
         &self,
         raw: RawLink,
     ) -> Result<Option<Shared<'_, T>>> {
-        self.follow(NO_PLACE, raw)
+        self.follow_out_of_line(NO_PLACE, raw)
+    }
+
+    #[inline(never)]
+    fn follow_out_of_line<T: Object + ?Sized>(
+        &self,
+        place: usize,
+        raw: RawLink,
+    ) -> Result<Option<Shared<'_, T>>> {
+        self.follow(place, raw)
+    }
+
+    /// The block of `raw`, if it is settled and the `reach` bytes from its start are in the heap.
+    #[inline(always)]
+    pub(crate) fn settled_block(&self, raw: RawLink, reach: usize) -> Option<*const u8> {
+        let (core, offset) = (self.core, raw.offset());
+        let is_inside =
+            offset >= core.heap_start && offset + reach <= core.heap_start + core.heap_bytes;
+        (is_inside && core.horizons.is_settled(raw.writer(), raw.0))
+            .then_some(core.cache.base().wrapping_add(offset).cast_const())
+    }
+
+    /// The fast path of following `raw` to a slice of links, and no more.
+    #[inline(always)]
+    pub(crate) fn settled_links(&self, raw: RawLink) -> Option<&[AnyLink]> {
+        let (core, block) = (self.core, self.settled_block(raw, LINE)?);
+        // SAFETY: the header is in the heap, and is only accessed atomically.
+        let header = unsafe { &*block.cast::<AnyLink>() }.word.load();
+        let bytes = BlockHeader(header.0).value_bytes();
+        if raw.offset() + VALUE_AT + bytes > core.heap_start + core.heap_bytes {
+            return None;
+        }
+        // SAFETY: the object is in the heap and settled, and any bits are a valid link.
+        Some(unsafe { std::slice::from_raw_parts(block.add(VALUE_AT).cast(), bytes / 8) })
     }
 
     /// Starts to load the first `lines` of the target of `raw`, all at once.
@@ -148,7 +202,7 @@ impl<'b, 'n> Edit<'b, 'n> {
     pub(crate) fn store(&mut self, parts: &[&[u8]], links: &[RawLink]) -> Result<RawLink> {
         let bytes = parts.iter().map(|part| part.len()).sum::<usize>() + links.len() * 8;
         let (raw, mut address) = self.batch.reserve::<[u8]>(bytes, !links.is_empty())?;
-        let needed = <[u8]>::VALUE_AT + bytes;
+        let needed = VALUE_AT + bytes;
         let block = Block::holding(&self.batch.core.layout, raw.offset(), needed);
         self.steps.push(Step::Allocated(block));
         // SAFETY: the block is new, has room for all of this, and this batch alone knows of it.
@@ -172,6 +226,14 @@ impl<'b, 'n> Edit<'b, 'n> {
     }
 
     pub(crate) fn free<T: Object + ?Sized>(&mut self, object: Shared<'_, T>) -> Result<()> {
+        // Without its type, so that no key among a page's words is taken for an untracked link.
+        // SAFETY: a slice of no bytes needs only an address that is not null.
+        let value =
+            unsafe { std::slice::from_raw_parts(std::ptr::from_ref(object.value).cast::<u8>(), 0) };
+        let object = Shared {
+            raw: object.raw,
+            value,
+        };
         // SAFETY: by the contract of `begin`. An edit that does not get to unlink it is undone.
         unsafe { self.batch.bi_free(object)? };
         let offset = object.raw.offset();

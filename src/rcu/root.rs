@@ -82,7 +82,7 @@ impl<T: Plain> Root<T> {
         Ok(Root::at(node, &entry))
     }
 
-    fn at(node: &Node, entry: &RootEntry) -> Root<T> {
+    pub(crate) fn at(node: &Node, entry: &RootEntry) -> Root<T> {
         // Checks the alignment and the padding.
         let _ = <T as Sealed>::VALUE_AT;
         let address = node

@@ -3,8 +3,10 @@
 mod array;
 mod barrier;
 mod channel;
+pub(crate) mod delegation;
 pub(crate) mod lock;
 mod peer;
+mod waiting;
 
 pub use array::{OwnPart, Part, SharedArray};
 pub use barrier::Barrier;

@@ -19,6 +19,16 @@ pub(super) fn tag_of(hash: u64) -> u8 {
     hash as u8 | 1
 }
 
+/// A bit for each of the tagged rows that may have `hash`.
+#[inline(always)]
+pub(super) fn candidates(tags: &[u8; TAGGED], hash: u64) -> u32 {
+    // SAFETY: every x86-64 processor has SSE2.
+    unsafe {
+        let tags = _mm_cvtsi64_si128(i64::from_le_bytes(*tags));
+        _mm_movemask_epi8(_mm_cmpeq_epi8(tags, _mm_set1_epi8(tag_of(hash) as i8))) as u32
+    }
+}
+
 pub(super) struct Bucket<'g, K: ?Sized, V: ?Sized> {
     pub(super) tags: &'g [u8; TAGGED],
     pub(super) rows: &'g [u8],
@@ -54,37 +64,6 @@ impl<'g, K: Data + ?Sized, V: Data + ?Sized> Bucket<'g, K, V> {
         Row::<K, V>::at(self.rows, index)
     }
 
-    /// A bit for each of the tagged rows that may have `hash`.
-    #[inline(always)]
-    fn candidates(&self, hash: u64) -> u32 {
-        // SAFETY: every x86-64 processor has SSE2.
-        unsafe {
-            let tags = _mm_cvtsi64_si128(i64::from_le_bytes(*self.tags));
-            _mm_movemask_epi8(_mm_cmpeq_epi8(tags, _mm_set1_epi8(tag_of(hash) as i8))) as u32
-        }
-    }
-
-    /// The row of `key`. As a rule this takes no branch on whether there is one.
-    #[inline(always)]
-    pub(super) fn find(&self, hash: u64, key: &K, guard: &Guard<'_>) -> Result<Option<&'g [u8]>> {
-        let candidates = self.candidates(hash);
-        let is_simple = Slot::<K>::IS_IN_PLACE
-            && candidates & candidates.wrapping_sub(1) == 0
-            && self.rows.len() <= TAGGED * Self::ROW;
-        // With no candidate this is the first row, which then has another key.
-        let start = candidates.trailing_zeros() as usize % TAGGED * Self::ROW;
-        match self.rows.get(start..start + Self::ROW) {
-            Some(row) if is_simple => {
-                let is_hit = Row::<K, V>::key(row) == key.stored_bytes();
-                Ok(std::hint::select_unpredictable(is_hit, Some(row), None))
-            }
-            _ => {
-                let index = self.position(hash, key.stored_bytes(), guard)?;
-                Ok(index.map(|index| self.row(index)))
-            }
-        }
-    }
-
     #[inline]
     pub(super) fn position(
         &self,
@@ -92,7 +71,7 @@ impl<'g, K: Data + ?Sized, V: Data + ?Sized> Bucket<'g, K, V> {
         key: &[u8],
         guard: &Guard<'_>,
     ) -> Result<Option<usize>> {
-        let mut candidates = self.candidates(hash);
+        let mut candidates = candidates(self.tags, hash);
         let tagged = std::iter::from_fn(|| {
             let index = (candidates != 0).then(|| candidates.trailing_zeros() as usize);
             candidates &= candidates.wrapping_sub(1);

@@ -41,3 +41,24 @@ impl Hasher {
         fold(fold(first ^ state, last ^ key) ^ len as u64, multiplier)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Hasher;
+
+    #[test]
+    fn hashes_are_those_of_format_1_and_depend_on_the_seed() {
+        let bytes = Vec::from_iter(1..=40);
+        for (len, hash) in [
+            (0, 0x06a5764ae589b3d8),
+            (3, 0x19d629c58204834c),
+            (7, 0x7e9f0b29e618da8d),
+            (8, 0xf0e0928dd8292377),
+            (16, 0x935212053c3e3ff1),
+            (40, 0xc88c04d7ded199cc),
+        ] {
+            assert_eq!(Hasher::new(1).hash(&bytes[..len]), hash);
+            assert_ne!(Hasher::new(2).hash(&bytes[..len]), hash);
+        }
+    }
+}

@@ -4,6 +4,7 @@
 //! reader that still has the old table finds all that it held.
 
 mod bucket;
+mod glance;
 pub(crate) mod hasher;
 mod write;
 
@@ -14,9 +15,11 @@ use std::marker::PhantomData;
 
 use super::anchor::Anchor;
 use super::methods::{Change, debug_entries, map_methods};
-use super::row::Row;
+use super::partitioned::request;
+use super::row::{Row, Slot};
 use super::{Data, Freshness};
 use crate::plain::Shape;
+use crate::rcu::RootEntry;
 use crate::rcu::raw::{AnyLink, Fresh, Reader};
 use crate::sync::lock::Turnstile;
 use crate::{Batch, Error, Guard, Link, Lock, Node, Result};
@@ -107,6 +110,35 @@ impl<K: Data + ?Sized, V: Data + ?Sized> HashMap<K, V> {
     }
 
     #[inline(always)]
+    fn find_cached<'g>(
+        &self,
+        tables: &Tables,
+        key: &K,
+        guard: &'g Guard<'_>,
+    ) -> Result<Option<&'g V>> {
+        match self.glance(tables, key, guard) {
+            Some((row, true)) => Row::<K, V>::read_value(row, guard).map(Some),
+            Some((_, false)) => Ok(None),
+            None => self.find(tables, key, guard),
+        }
+    }
+
+    #[inline(always)]
+    fn copy_cached(&self, key: &K, guard: &Guard<'_>) -> Result<Option<V::Owned>> {
+        let tables = self.anchor.links();
+        if !Slot::<V>::IS_IN_PLACE {
+            return Ok(self.find_cached(tables, key, guard)?.map(V::to_owned));
+        }
+        match self.glance(tables, key, guard) {
+            // Copying first spares a branch that no processor could predict.
+            Some((row, is_hit)) => {
+                Ok(is_hit.then_some(Row::<K, V>::read_value(row, guard)?.to_owned()))
+            }
+            None => Ok(self.find(tables, key, guard)?.map(V::to_owned)),
+        }
+    }
+
+    #[inline(never)]
     fn find<'g>(&self, tables: &Tables, key: &K, reader: impl Reader<'g>) -> Result<Option<&'g V>> {
         let hash = self.hasher.hash(key.stored_bytes());
         let Some(table) = reader.follow_link::<[AnyLink]>(&tables[table_index(hash)])? else {
@@ -118,8 +150,9 @@ impl<K: Data + ?Sized, V: Data + ?Sized> HashMap<K, V> {
         let Some(block) = reader.follow_link::<[u8]>(link)? else {
             return Ok(None);
         };
-        match Bucket::<K, V>::new(block.value)?.find(hash, key, reader.guard())? {
-            Some(row) => Row::<K, V>::read_value(row, reader.guard()).map(Some),
+        let bucket = Bucket::<K, V>::new(block.value)?;
+        match bucket.position(hash, key.stored_bytes(), reader.guard())? {
+            Some(index) => Row::<K, V>::read_value(bucket.row(index), reader.guard()).map(Some),
             None => Ok(None),
         }
     }

@@ -82,7 +82,6 @@ impl<'g, K: Data + Ord + ?Sized, V: Data + ?Sized> OrderedIter<'g, K, V> {
     }
 
     /// The next row from `END`, with no regard for the other end.
-    #[inline]
     fn next_row<const END: usize>(&mut self) -> Result<Option<&'g [u8]>> {
         if !std::mem::replace(&mut self.ends[END].has_started, true)
             && let Some(top) = Page::top(self.top.ok_or(Error::WrongPool)?, self.guard)?
@@ -109,7 +108,6 @@ impl<'g, K: Data + Ord + ?Sized, V: Data + ?Sized> OrderedIter<'g, K, V> {
         Ok(None)
     }
 
-    #[inline]
     fn advance<const END: usize>(&mut self) -> Result<Option<(&'g K, &'g V)>> {
         let Some(row) = self.next_row::<END>()? else {
             return Ok(None);
@@ -136,7 +134,6 @@ impl<'g, K: Data + Ord + ?Sized, V: Data + ?Sized> OrderedIter<'g, K, V> {
         Ok(is_inside.then_some((key, value)))
     }
 
-    #[inline]
     fn step<const END: usize>(&mut self) -> Option<Result<(&'g K, &'g V)>> {
         if self.is_over {
             return None;

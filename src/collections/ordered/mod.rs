@@ -15,9 +15,11 @@ use std::ops::{Bound, RangeBounds};
 
 use super::anchor::Anchor;
 use super::methods::{Change, debug_entries, map_methods};
+use super::partitioned::request;
 use super::row::{Row, Slot};
 use super::{Data, Freshness};
 use crate::plain::Shape;
+use crate::rcu::RootEntry;
 use crate::rcu::raw::{AnyLink, Fresh, Reader};
 use crate::sync::lock::Turnstile;
 use crate::{Batch, Guard, Link, Lock, Node, Result};
@@ -102,6 +104,20 @@ impl<K: Data + Ord + ?Sized, V: Data + ?Sized> OrderedMap<K, V> {
     }
 
     #[inline]
+    fn find_cached<'g>(
+        &self,
+        top: &AnyLink,
+        key: &K,
+        guard: &'g Guard<'_>,
+    ) -> Result<Option<&'g V>> {
+        self.find(top, key, guard)
+    }
+
+    #[inline]
+    fn copy_cached(&self, key: &K, guard: &Guard<'_>) -> Result<Option<V::Owned>> {
+        Ok(self.find(self.anchor.links(), key, guard)?.map(V::to_owned))
+    }
+
     fn find<'g>(&self, top: &AnyLink, key: &K, reader: impl Reader<'g>) -> Result<Option<&'g V>> {
         let guard = reader.guard();
         let Some(mut page) = Page::<K, V>::top(top, reader)? else {

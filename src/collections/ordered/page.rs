@@ -98,7 +98,7 @@ impl<'g, K: Data + Ord + ?Sized, V: Data + ?Sized> Page<'g, K, V> {
         if level == 0 {
             reader.guard().prefetch(raw, LEAF_BYTES * 3 / 4 / LINE);
         }
-        match reader.guard().follow(place, raw)? {
+        match reader.follow_loaded(place, raw)? {
             Some(block) => Self::new(block, level).map(Some),
             None => Ok(None),
         }
@@ -186,7 +186,6 @@ impl<'g, K: Data + Ord + ?Sized, V: Data + ?Sized> Page<'g, K, V> {
     }
 
     /// In a leaf, how many rows come before `key`, and whether the next one has it.
-    #[inline(always)]
     pub(super) fn position(&self, key: &K, guard: &Guard<'_>) -> Result<(usize, bool)> {
         let index = self.floor(key, guard)?;
         let order = Slot::order(self.key(index), key, guard)?;

@@ -9,12 +9,11 @@ use crate::node::wait::Waiter;
 use crate::rcu::RootEntry;
 use crate::shim::thread::{self, ThreadId};
 use crate::shim::{Arc, Condvar, Mutex, MutexGuard};
+use crate::sync::waiting::keep_acknowledging;
 use crate::{Batch, Error, Node, Result};
 
 pub(super) const KIND: &str = "Lock<";
 const ACTION: &str = "release the lock";
-/// How often an on-demand node runs its engine while it waits. The holder may need that for memory.
-const WAITING_PERIOD: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 struct Threads {
@@ -121,11 +120,11 @@ impl Turnstile {
         let hold = hold();
         let mut waiter = Waiter::new(timeout.saturating_sub(start.elapsed()));
         core.bakery(self.tickets).acquire(|other| {
-            if core.options.period.is_none() {
-                self.node.catch_up_within(WAITING_PERIOD)?;
-            }
+            keep_acknowledging(&self.node)?;
             core.wait_for_ticket(&mut waiter, other, ACTION)
         })?;
+        core.note_signal_seen(self.tickets, 0);
+        core.note_departures();
         if core.cache.keeps(Rule::DataInvalidate) {
             core.run_engine()?;
         }
@@ -169,6 +168,7 @@ impl Drop for Hold<'_> {
         }
         // An evicted node's ticket is void, and its line may be its successor's.
         if node.core.check_member_afresh().is_ok() {
+            node.core.note_signal(*tickets, 0);
             node.core.bakery(*tickets).release();
         }
         threads.queue.pop_front();

@@ -1,0 +1,59 @@
+//! The common lookup: a key that lies in its row, a settled path, and no two tags alike.
+//!
+//! It makes no call, and takes no branch on whether the key is there.
+
+use std::hint::select_unpredictable;
+
+use super::bucket::{TAGGED, candidates};
+use super::{HashMap, Tables, bucket_index, table_index};
+use crate::Guard;
+use crate::collections::Data;
+use crate::collections::row::{Row, Slot};
+use crate::rcu::raw::{AnyLink, VALUE_AT};
+
+/// Stands for the bucket behind a null link. It has room for the tags and for the largest row.
+#[repr(align(64))]
+struct Zeros([u8; 256]);
+static NO_BUCKET: Zeros = Zeros([0; 256]);
+
+impl<K: Data + ?Sized, V: Data + ?Sized> HashMap<K, V> {
+    /// A row, and whether it is that of `key`. `None` leaves the lookup to `find`.
+    #[inline(always)]
+    pub(super) fn glance<'g>(
+        &self,
+        tables: &Tables,
+        key: &K,
+        guard: &'g Guard<'_>,
+    ) -> Option<(&'g [u8], bool)> {
+        const ROWS_AT: usize = VALUE_AT + TAGGED;
+        let row_bytes = Row::<K, V>::BYTES;
+        const { assert!(ROWS_AT + Row::<K, V>::BYTES <= size_of::<Zeros>()) };
+
+        if !Slot::<K>::IS_IN_PLACE {
+            return None;
+        }
+        let hash = self.hasher.hash(key.stored_bytes());
+        let table = tables[table_index(hash)].word.load();
+        let links: &[AnyLink] = guard.settled_links(table)?;
+        let link = links.get(bucket_index(hash, links.len()))?.word.load();
+        // For a null link the table is checked again, which passes.
+        let is_null = link.0 == 0;
+        let checked = select_unpredictable(is_null, table, link);
+        let block = guard.settled_block(checked, ROWS_AT + TAGGED * row_bytes)?;
+        let block = select_unpredictable(is_null, NO_BUCKET.0.as_ptr(), block);
+
+        // SAFETY: that much of a settled bucket is in the heap, and does not change in this section.
+        let tags = unsafe { &*block.add(VALUE_AT).cast::<[u8; TAGGED]>() };
+        let candidates = candidates(tags, hash);
+        // With no candidate this is the first row, which then has another key.
+        let index = candidates.trailing_zeros() as usize % TAGGED;
+        // SAFETY: as above. A bucket has its first row and each one that has a tag.
+        let row = unsafe {
+            std::slice::from_raw_parts(block.add(ROWS_AT + index * row_bytes), row_bytes)
+        };
+        let is_hit = candidates != 0;
+        let is_confirmed = is_hit == (Row::<K, V>::key(row) == key.stored_bytes());
+        // A bucket with every tag in use may have more rows.
+        (is_confirmed & (tags[TAGGED - 1] == 0)).then_some((row, is_hit))
+    }
+}

@@ -1,0 +1,74 @@
+//! What a node asks of a shard's owner, as the bytes of a heap block.
+//!
+//! Each change is two words, the key's length and the value's (all ones to remove), and then the key
+//! and the value. Zeros align each of the three in the block.
+
+use crate::collections::Data;
+use crate::collections::methods::Change;
+use crate::{Error, Result};
+
+/// One change, whose reply is the old value if there was one.
+pub(in crate::collections) const ONE: u64 = 1;
+pub(in crate::collections) const MANY: u64 = 2;
+/// It has no body, so that it works in a full heap.
+pub(in crate::collections) const CLEAR: u64 = 3;
+
+const REMOVAL: u64 = u64::MAX;
+/// A block's value starts this far into a line.
+const BODY_AT: usize = 8;
+pub(in crate::collections) const DAMAGED: Error = Error::Damaged {
+    part: "delegated request or reply",
+};
+
+fn aligned(position: usize, align: usize) -> usize {
+    (BODY_AT + position).next_multiple_of(align) - BODY_AT
+}
+
+fn push<T: Data + ?Sized>(body: &mut Vec<u8>, data: &T) {
+    body.resize(aligned(body.len(), T::ALIGN), 0);
+    body.extend_from_slice(data.stored_bytes());
+}
+
+pub(super) fn encode<K: Data + ?Sized, V: Data + ?Sized>(changes: &[Change<'_, K, V>]) -> Vec<u8> {
+    let mut body = Vec::new();
+    for (key, value) in changes {
+        let value_len = value.map_or(REMOVAL, |value| value.stored_bytes().len() as u64);
+        push(&mut body, &[key.stored_bytes().len() as u64, value_len]);
+        push(&mut body, *key);
+        value.iter().for_each(|value| push(&mut body, *value));
+    }
+    body
+}
+
+fn take<'a, T: Data + ?Sized>(body: &'a [u8], position: &mut usize, len: u64) -> Result<&'a T> {
+    let start = aligned(*position, T::ALIGN);
+    let bytes = body.get(start..).and_then(|rest| rest.get(..len as usize));
+    let data = bytes.and_then(T::from_stored).ok_or(DAMAGED)?;
+    *position = start + len as usize;
+    Ok(data)
+}
+
+pub(in crate::collections) fn decode<K: Data + ?Sized, V: Data + ?Sized>(
+    body: &[u8],
+) -> Result<Vec<Change<'_, K, V>>> {
+    let (mut changes, mut position) = (Vec::new(), 0);
+    while position < body.len() {
+        let [key_len, value_len] = *take::<[u64; 2]>(body, &mut position, 16)?;
+        let key = take(body, &mut position, key_len)?;
+        let value = (value_len != REMOVAL).then(|| take(body, &mut position, value_len));
+        changes.push((key, value.transpose()?));
+    }
+    Ok(changes)
+}
+
+pub(in crate::collections) fn encode_value<V: Data + ?Sized>(value: &V) -> Vec<u8> {
+    let mut body = Vec::new();
+    push(&mut body, value);
+    body
+}
+
+/// The value in a reply, which is all of the body but its alignment.
+pub(super) fn decode_value<V: Data + ?Sized>(body: &[u8]) -> Result<&V> {
+    let len = body.len().saturating_sub(aligned(0, V::ALIGN));
+    take(body, &mut 0, len as u64)
+}

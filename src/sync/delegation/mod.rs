@@ -1,0 +1,177 @@
+//! Delegation: any node asks an owner to make an update, and waits for the reply.
+//!
+//! For each owner there is a request line that a client writes and a reply line that the owner
+//! writes, for every client. Each line has a state word and a link to a body in its writer's heap.
+//! Bodies are ordinary objects, so they have any length, and a client that gives up may free its
+//! request while the owner still reads it.
+//!
+//! A state word is a request's number above two bits. It is published after the update that it
+//! speaks of has committed, so no death makes it true too early.
+
+mod client;
+mod server;
+
+use std::sync::{Arc, Mutex};
+
+use crate::cache::LINE;
+use crate::rcu::raw::AnyLink;
+use crate::{Batch, Error, Node, Result, Tracking};
+use server::Server;
+
+const LINK_AT: usize = 8;
+/// In a reply line, why the request failed.
+const FAILURE_AT: usize = 16;
+const DAMAGED: Error = Error::Damaged {
+    part: "delegated request or reply",
+};
+
+/// The low bits of a request's state: 0 once it is over, and else the kind that its client gave.
+const CLOSED: u64 = 0;
+/// The low bits of a reply's state.
+const DONE: u64 = 1;
+const FAILED: u64 = 2;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct State(u64);
+
+impl State {
+    fn new(number: u64, bits: u64) -> State {
+        State(number << 2 | bits)
+    }
+
+    fn number(self) -> u64 {
+        self.0 >> 2
+    }
+
+    fn bits(self) -> u64 {
+        self.0 & 3
+    }
+}
+
+/// Adds a request, of a kind from 1 to 3, to the owner's batch. Returns the body of the reply.
+pub(crate) type Handler = Box<dyn Fn(&Batch<'_>, u64, &[u8]) -> Result<Option<Vec<u8>>> + Send>;
+
+/// The lines of one owner: all requests, then all replies.
+#[derive(Clone)]
+struct Desk {
+    node: Node,
+    owner: usize,
+    start: usize,
+}
+
+impl Desk {
+    fn request(&self, client: usize) -> usize {
+        self.start + client * LINE
+    }
+
+    fn reply(&self, client: usize) -> usize {
+        self.request(self.node.core.layout.nodes + client)
+    }
+
+    fn link(&self, line: usize) -> &AnyLink {
+        let place = line + LINK_AT..line + LINK_AT + 8;
+        // SAFETY: the word is aligned, in a root, which is never freed, and the node keeps it mapped.
+        unsafe { &*self.node.core.cache.address(place).cast() }
+    }
+
+    fn has_body(&self, line: usize) -> bool {
+        !self.link(line).word.load().is_null()
+    }
+
+    /// Replaces the body of one of this node's lines.
+    fn set_body(&self, batch: &Batch<'_>, line: usize, body: Option<&[u8]>) -> Result<()> {
+        let link = self.link(line);
+        let old = batch.bi_dereference(link)?;
+        if old.is_none() && body.is_none() {
+            return Ok(());
+        }
+        let new = body.map(|body| batch.bi_alloc_slice(body, Tracking::Tracked));
+        batch.bi_assign_pointer(link, new.transpose()?)?;
+        // SAFETY: only this node writes the line, which held the one link to `old`.
+        old.map_or(Ok(()), |old| unsafe { batch.bi_free(old) })
+    }
+
+    fn drop_body(&self, line: usize) -> Result<()> {
+        if self.has_body(line) {
+            self.node.update(|batch| self.set_body(batch, line, None))?;
+        }
+        Ok(())
+    }
+}
+
+/// One node's place among the owners and their clients.
+pub(crate) struct Delegation {
+    /// This node's threads take turns at each desk.
+    desks: Vec<(Desk, Mutex<()>)>,
+    _server: Option<Server>,
+    _claim: Arc<()>,
+}
+
+impl Delegation {
+    pub(crate) fn bytes(node: &Node, owners: usize) -> usize {
+        owners * 2 * node.core.layout.nodes * LINE
+    }
+
+    /// `start` is in the root `name`, which has been invalidated. An owner gives a `handler`.
+    pub(crate) fn attach(
+        node: &Node,
+        name: &str,
+        start: usize,
+        owners: &[usize],
+        handler: Option<Handler>,
+    ) -> Result<Delegation> {
+        let (claim, is_first) = node.core.local_state::<()>(start)?;
+        if !is_first {
+            return Err(Error::AlreadyOpen {
+                name: name.to_owned(),
+            });
+        }
+        let desk = |(index, owner): (usize, &usize)| Desk {
+            node: node.clone(),
+            owner: *owner,
+            start: start + Delegation::bytes(node, index),
+        };
+        let desks: Vec<Desk> = owners.iter().enumerate().map(desk).collect();
+        // An earlier holder of this id may have died with a request open.
+        desks.iter().try_for_each(Desk::close)?;
+        let own = desks.iter().find(|desk| desk.owner == node.id());
+        let server = own
+            .zip(handler)
+            .map(|(desk, handler)| Server::start(desk.clone(), handler, claim.clone()));
+        Ok(Delegation {
+            _server: server.transpose()?,
+            desks: Vec::from_iter(desks.into_iter().map(|desk| (desk, Mutex::new(())))),
+            _claim: claim,
+        })
+    }
+}
+
+/// An owner's error as one word: a size, a node and a code, from the top.
+fn encode_failure(error: &Error) -> u64 {
+    let (code, node, bytes) = match *error {
+        Error::HeapFull { bytes } => (1, 0, bytes),
+        Error::Lagging { node, bytes } => (2, node, bytes),
+        Error::TimedOut { node, .. } => (3, node, 0),
+        Error::PeerGone { node } => (4, node, 0),
+        Error::Damaged { .. } => (5, 0, 0),
+        _ => (6, 0, 0),
+    };
+    (bytes << 16 | node << 8 | code) as u64
+}
+
+fn decode_failure(word: u64, owner: usize) -> Error {
+    let (node, bytes) = (usize::from((word >> 8) as u8), (word >> 16) as usize);
+    match word as u8 {
+        1 => Error::HeapFull { bytes },
+        2 => Error::Lagging { node, bytes },
+        3 => Error::TimedOut {
+            node,
+            action: "release the pool's lock",
+        },
+        4 => Error::PeerGone { node },
+        6 => Error::invalid(format!(
+            "node {owner} panicked, or a system call failed there, while it served this request"
+        )),
+        _ => DAMAGED,
+    }
+}
