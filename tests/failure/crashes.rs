@@ -167,7 +167,8 @@ fn crash_and_recover(point: &str, skip: u64) -> usize {
 fn a_crash_at_any_point_loses_nothing_published_and_leaks_at_most_a_batch() {
     for point in CRASH_POINTS {
         let skips: &[u64] = match point.split(':').next().unwrap() {
-            "create" => &[],
+            // The tests of the collections crash at the points of delegation.
+            "create" | "delegate" => &[],
             "join" | "evict" => &[0],
             "claim" | "sweep" => &[0, 1],
             _ => &[0, 1, 2, 7],
