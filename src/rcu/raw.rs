@@ -9,6 +9,7 @@ pub(crate) use super::link::RawLink;
 use super::link::sealed::Sealed;
 use super::{Batch, Guard, Link, Object, Shared};
 use crate::cache::LINE;
+use crate::node::stamp::Horizons;
 use crate::{Error, Result};
 
 /// A link to a block of bytes, or of words if some of them are links. Both start 8 bytes in.
@@ -117,30 +118,6 @@ impl Guard<'_> {
         self.follow(place, raw)
     }
 
-    /// The block of `raw`, if it is settled and the `reach` bytes from its start are in the heap.
-    #[inline(always)]
-    pub(crate) fn settled_block(&self, raw: RawLink, reach: usize) -> Option<*const u8> {
-        let (core, offset) = (self.core, raw.offset());
-        let is_inside =
-            offset >= core.heap_start && offset + reach <= core.heap_start + core.heap_bytes;
-        (is_inside && core.horizons.is_settled(raw.writer(), raw.0))
-            .then_some(core.cache.base().wrapping_add(offset).cast_const())
-    }
-
-    /// The fast path of following `raw` to a slice of links, and no more.
-    #[inline(always)]
-    pub(crate) fn settled_links(&self, raw: RawLink) -> Option<&[AnyLink]> {
-        let (core, block) = (self.core, self.settled_block(raw, LINE)?);
-        // SAFETY: the header is in the heap, and is only accessed atomically.
-        let header = unsafe { &*block.cast::<AnyLink>() }.word.load();
-        let bytes = BlockHeader(header.0).value_bytes();
-        if raw.offset() + VALUE_AT + bytes > core.heap_start + core.heap_bytes {
-            return None;
-        }
-        // SAFETY: the object is in the heap and settled, and any bits are a valid link.
-        Some(unsafe { std::slice::from_raw_parts(block.add(VALUE_AT).cast(), bytes / 8) })
-    }
-
     /// Starts to load the first `lines` of the target of `raw`, all at once.
     #[inline(always)]
     pub(crate) fn prefetch(&self, raw: RawLink, lines: usize) {
@@ -150,6 +127,62 @@ impl Guard<'_> {
             // SAFETY: a prefetch is only a hint, and faults on no address.
             unsafe { _mm_prefetch::<_MM_HINT_T0>(block.wrapping_add(line * LINE).cast()) };
         }
+    }
+}
+
+/// The fast path of following links, and no more: where it gives `None`, follow them as usual.
+#[derive(Clone, Copy)]
+pub(crate) struct Settled<'g> {
+    horizons: &'g Horizons,
+    heap: *const u8,
+    heap_start: usize,
+    /// At a distance into the heap below this, `REACH` bytes are left.
+    limit: usize,
+}
+
+impl<'g> Settled<'g> {
+    /// How much of a block may be read without a look at its header.
+    pub(crate) const REACH: usize = 2048;
+
+    #[inline(always)]
+    pub(crate) fn new(guard: &'g Guard<'_>) -> Settled<'g> {
+        let core = guard.core;
+        Settled {
+            horizons: &core.horizons,
+            heap: core.cache.base().wrapping_add(core.heap_start),
+            heap_start: core.heap_start,
+            limit: core.heap_bytes.saturating_sub(Settled::REACH),
+        }
+    }
+
+    #[inline(always)]
+    fn distance(self, raw: RawLink) -> Option<usize> {
+        let distance = raw.offset().wrapping_sub(self.heap_start);
+        (distance < self.limit && self.horizons.is_settled(raw.writer(), raw.0)).then_some(distance)
+    }
+
+    /// The start of the block of `raw`. The `REACH` bytes from there are in the heap.
+    #[inline(always)]
+    pub(crate) fn block(self, raw: RawLink) -> Option<*const u8> {
+        Some(self.heap.wrapping_add(self.distance(raw)?))
+    }
+
+    /// The link that `choose` picks, given their number, from the slice of links behind `raw`.
+    #[inline(always)]
+    pub(crate) fn link_in(
+        self,
+        raw: RawLink,
+        choose: impl FnOnce(usize) -> usize,
+    ) -> Option<RawLink> {
+        let load = |distance: usize| {
+            // SAFETY: the word is aligned and in the heap. Headers and links are accessed atomically.
+            let link = unsafe { &*self.heap.add(distance).cast::<AnyLink>() };
+            link.word.load()
+        };
+        let block = self.distance(raw)?;
+        let links = BlockHeader(load(block).0).value_bytes() / 8;
+        let place = block.wrapping_add(choose(links).wrapping_mul(8));
+        (place < self.limit).then(|| load(place + VALUE_AT))
     }
 }
 

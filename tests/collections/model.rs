@@ -1,4 +1,4 @@
-//! Seeded runs against `std`'s map. One thread plays all nodes, so a failing seed fails again.
+//! Seeded runs against `std`'s map, with one thread playing all nodes. Hashes differ with each pool.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;

@@ -9,7 +9,7 @@ use super::{HashMap, Tables, bucket_index, table_index};
 use crate::Guard;
 use crate::collections::Data;
 use crate::collections::row::{Row, Slot};
-use crate::rcu::raw::{AnyLink, VALUE_AT};
+use crate::rcu::raw::{Settled, VALUE_AT};
 
 /// Stands for the bucket behind a null link. It has room for the tags and for the largest row.
 #[repr(align(64))]
@@ -28,18 +28,19 @@ impl<K: Data + ?Sized, V: Data + ?Sized> HashMap<K, V> {
         const ROWS_AT: usize = VALUE_AT + TAGGED;
         let row_bytes = Row::<K, V>::BYTES;
         const { assert!(ROWS_AT + Row::<K, V>::BYTES <= size_of::<Zeros>()) };
+        const { assert!(ROWS_AT + TAGGED * Row::<K, V>::BYTES <= Settled::REACH) };
 
         if !Slot::<K>::IS_IN_PLACE {
             return None;
         }
         let hash = self.hasher.hash(key.stored_bytes());
         let table = tables[table_index(hash)].word.load();
-        let links: &[AnyLink] = guard.settled_links(table)?;
-        let link = links.get(bucket_index(hash, links.len()))?.word.load();
+        let settled = Settled::new(guard);
+        let link = settled.link_in(table, |buckets| bucket_index(hash, buckets))?;
         // For a null link the table is checked again, which passes.
         let is_null = link.0 == 0;
         let checked = select_unpredictable(is_null, table, link);
-        let block = guard.settled_block(checked, ROWS_AT + TAGGED * row_bytes)?;
+        let block = settled.block(checked)?;
         let block = select_unpredictable(is_null, NO_BUCKET.0.as_ptr(), block);
 
         // SAFETY: that much of a settled bucket is in the heap, and does not change in this section.
