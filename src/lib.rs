@@ -1,4 +1,10 @@
 //! RCU-like shared memory for nodes whose caches are not coherent.
+//!
+//! Nodes read shared structures from their own caches, with no flush and no fence. In exchange, a
+//! read may be out of date by a bounded time, about a millisecond. It is never torn, and never of
+//! freed memory.
+//!
+#![doc = include_str!("../docs/guide.md")]
 
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
 compile_error!("bounded-incoherence runs on x86-64 Linux only");
@@ -49,4 +55,15 @@ pub use sync::*;
 pub mod __private {
     pub use crate::plain::Shape;
     pub use crate::rcu::LinkWord;
+}
+
+/// Runs the code in the manual.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    struct Readme;
+    #[doc = include_str!("../docs/testing.md")]
+    struct Testing;
+    #[doc = include_str!("../docs/remote-memory.md")]
+    struct RemoteMemory;
 }

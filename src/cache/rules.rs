@@ -3,6 +3,7 @@
 /// A step of the protocol that `Node::omit` can leave out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[allow(dead_code, reason = "only feature `rmc` uses the last five")]
 pub enum Rule {
     /// A reader invalidates an object born after its horizon.
     StampCheck,
