@@ -7,6 +7,7 @@ mod size;
 mod svg;
 mod torture;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -39,7 +40,8 @@ fn main() -> ExitCode {
         Command::Rmc(args) => rmc::run(args),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("bi: {error:#}");
+        // Unlike `eprintln!`, this does not panic on a closed pipe.
+        let _ = writeln!(std::io::stderr(), "bi: {error:#}");
         ExitCode::from(CANNOT_RUN)
     })
 }
