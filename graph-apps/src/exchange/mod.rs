@@ -11,6 +11,8 @@ mod packing;
 mod pool_lane;
 mod post;
 mod subscriber;
+#[cfg(test)]
+mod tests;
 
 use anyhow::Result;
 use bounded_incoherence::{Plain, PoolOptions};

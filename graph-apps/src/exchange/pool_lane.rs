@@ -60,6 +60,9 @@ impl<T: Plain + Copy> PoolLane<T> {
         config: &Config,
         post: &mut Post,
     ) -> Result<Self> {
+        // Before any exchange: a barrier takes a node that ended without attaching for one that has
+        // yet to start, so it is the post that must see such an end.
+        let barrier = Barrier::attach(node, &format!("{name} barrier"), post.nodes())?;
         let initial = vec![initial; routes.slots()];
         let (packing, subscriptions) = Packing::agree(routes, post)?;
         let lengths = &post.all_gather(packing.slots.len())?;
@@ -98,7 +101,7 @@ impl<T: Plain + Copy> PoolLane<T> {
                 &format!("{name} notices"),
                 &vec![1; lengths.len()],
             )?,
-            barrier: Barrier::attach(node, &format!("{name} barrier"), lengths.len())?,
+            barrier,
             timeout: config.timeout,
             node: node.id(),
             heads: vec![0; lengths.len()],
