@@ -13,6 +13,7 @@
 pub mod apps;
 mod cli;
 mod engine;
+mod error;
 mod exchange;
 pub mod input;
 mod launch;
@@ -20,7 +21,10 @@ mod memory;
 mod partition;
 mod program;
 
+/// The runtime underneath, for the [`Plain`](bounded_incoherence::Plain) that a [`VertexProgram`]'s values need.
+pub use bounded_incoherence;
 pub use cli::{bi_graph, main};
 pub use engine::{Backend, Config, Outcome, Stats, SyncMode, run};
+pub use error::Error;
 pub use partition::Partition;
 pub use program::{Round, Schedule, Vertex, VertexProgram};

@@ -19,7 +19,7 @@ pub fn kronecker(scale: u32, weighted: bool) -> Result<Graph> {
     let mut options = input::Options::default();
     options.kronecker = Some(scale);
     let weights = if weighted {
-        Weights::Required
+        Weights::Keep
     } else {
         Weights::Ignore
     };

@@ -1,6 +1,6 @@
 use anyhow::{Result, ensure};
 
-use crate::{Round, Schedule, Vertex, VertexProgram};
+use crate::{Error, Round, Schedule, Vertex, VertexProgram};
 
 /// Positions in [`Round::totals`].
 const SINK_RANK: usize = 0;
@@ -30,23 +30,43 @@ impl PageRank {
 
     /// Stops after `iterations`, or once the ranks are within `tolerance` of the fixed point
     /// (summed over the vertices), whichever comes first.
-    pub fn new(damping: f64, iterations: Option<u64>, tolerance: Option<f64>) -> Result<Self> {
-        ensure!(
-            (0.0..1.0).contains(&damping),
-            "the damping must be at least 0 and less than 1, not {damping}"
-        );
-        if let Some(tolerance) = tolerance {
-            ensure!(
-                (LEAST_TOLERANCE..f64::INFINITY).contains(&tolerance),
-                "the tolerance must be finite and at least {LEAST_TOLERANCE:e}, not {tolerance:e}"
-            );
-        }
+    pub fn new(
+        damping: f64,
+        iterations: Option<u64>,
+        tolerance: Option<f64>,
+    ) -> Result<Self, Error> {
+        check(damping, tolerance).map_err(Error::new)?;
         Ok(Self {
             damping,
             iterations,
             tolerance: tolerance.or(iterations.is_none().then_some(Self::TOLERANCE)),
         })
     }
+}
+
+/// Has the usual [damping](Self::DAMPING), and runs until it is within [`Self::TOLERANCE`].
+impl Default for PageRank {
+    fn default() -> Self {
+        Self {
+            damping: Self::DAMPING,
+            iterations: None,
+            tolerance: Some(Self::TOLERANCE),
+        }
+    }
+}
+
+fn check(damping: f64, tolerance: Option<f64>) -> Result<()> {
+    ensure!(
+        (0.0..1.0).contains(&damping),
+        "the damping must be at least 0 and less than 1, not {damping}"
+    );
+    if let Some(tolerance) = tolerance {
+        ensure!(
+            (LEAST_TOLERANCE..f64::INFINITY).contains(&tolerance),
+            "the tolerance must be finite and at least {LEAST_TOLERANCE:e}, not {tolerance:e}"
+        );
+    }
+    Ok(())
 }
 
 fn shares(vertex: Vertex) -> f64 {

@@ -91,6 +91,10 @@ pub(super) struct Machine {
     /// Create the pool here, and remove it afterwards; needed under mpirun or srun
     #[arg(long, value_name = "PATH")]
     pub pool: Option<PathBuf>,
+
+    /// Let --pool be a DAX device, and lose what the device holds
+    #[arg(long, requires = "pool")]
+    overwrite_device: bool,
 }
 
 impl Machine {
@@ -106,6 +110,7 @@ impl Machine {
             partition: self.partition,
             period: self.period.unwrap_or(defaults.period),
             timeout: self.timeout.unwrap_or(defaults.timeout),
+            overwrite_device: self.overwrite_device,
         }
     }
 

@@ -220,7 +220,7 @@ impl Compare {
         progress: &Progress,
     ) -> Result<Vec<Vec<Stats>>> {
         let venue = Venue::Host(self.machine.pool.as_deref());
-        venue.check()?;
+        configs.iter().try_for_each(|config| venue.check(config))?;
         let (graph, sources) = load::<P>(&self.input, &self.sources.names, progress)?;
         let mut runs = vec![Vec::new(); configs.len()];
         for repeat in 1..=self.repeats {

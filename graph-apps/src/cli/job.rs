@@ -55,7 +55,7 @@ impl Job {
         let prepare = || {
             let paths = [self.output.as_deref(), self.stats.as_deref()];
             let destinations = Destination::check_all(paths, self.input.file.as_deref())?;
-            venue.check()?;
+            venue.check(&config)?;
             let (graph, sources) = load::<P>(&self.input, sources, &progress)?;
             progress.stage("partitioning");
             anyhow::Ok((
@@ -126,7 +126,7 @@ pub(super) fn load<P: VertexProgram>(
         "generating a Kronecker graph"
     });
     let weights = if P::WEIGHTED {
-        Weights::Required
+        Weights::Keep
     } else {
         Weights::Ignore
     };

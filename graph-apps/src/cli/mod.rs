@@ -99,10 +99,7 @@ impl PageRankFlags {
         let iterations = self
             .iterations
             .or(default_iterations.filter(|_| self.tolerance.is_none()));
-        PageRank::new(
-            self.damping.unwrap_or(PageRank::DAMPING),
-            iterations,
-            self.tolerance,
-        )
+        let damping = self.damping.unwrap_or(PageRank::DAMPING);
+        Ok(PageRank::new(damping, iterations, self.tolerance)?)
     }
 }

@@ -4,11 +4,11 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Error, Result, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use bounded_incoherence::{Checker, NodeOptions};
 use serde::{Serialize, Serializer};
 
-use crate::{Partition, VertexProgram};
+use crate::{Error, Partition, VertexProgram};
 
 /// A set of nodes fits in one word.
 const MOST_NODES: usize = 64;
@@ -37,6 +37,8 @@ pub struct Config {
     pub period: Duration,
     /// The longest wait for another node. The default is an hour.
     pub timeout: Duration,
+    /// Whether `--pool` may be a device. Private, because [`run`](crate::run) takes no path.
+    pub(crate) overwrite_device: bool,
 }
 
 impl Default for Config {
@@ -51,6 +53,7 @@ impl Default for Config {
             sync: SyncMode::default(),
             period: Duration::from_millis(1),
             timeout: Duration::from_secs(3600),
+            overwrite_device: false,
         }
     }
 }
@@ -164,14 +167,15 @@ impl fmt::Display for SyncMode {
 impl FromStr for SyncMode {
     type Err = Error;
 
-    fn from_str(text: &str) -> Result<Self> {
+    fn from_str(text: &str) -> Result<Self, Error> {
+        const EXPECTED: &str = "expected on-demand, periodic, messages, or ssp:K with K at least 1";
         Ok(match text {
             "on-demand" => Self::OnDemand,
             "periodic" => Self::Periodic,
             "messages" => Self::Messages,
             _ => match text.strip_prefix("ssp:").map(str::parse) {
                 Some(Ok(rounds @ 1..)) => Self::Ssp(rounds),
-                _ => bail!("expected on-demand, periodic, messages, or ssp:K with K at least 1"),
+                _ => return Err(Error::new(anyhow!(EXPECTED))),
             },
         })
     }

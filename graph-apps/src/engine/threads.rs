@@ -6,10 +6,10 @@ use anyhow::{Context, Result};
 use bounded_incoherence::Pool;
 
 use super::{Commons, Config, Outcome, Seat, Task, Team};
-use crate::VertexProgram;
 use crate::exchange::Post;
 use crate::input::Graph;
 use crate::memory::peak_resident_bytes;
+use crate::{Error, VertexProgram};
 
 /// Runs `program` on `graph`, with a thread of this process for each node.
 ///
@@ -24,9 +24,18 @@ use crate::memory::peak_resident_bytes;
 /// config.backend = Backend::Emulated;
 /// let outcome = graph_apps::run(&Bfs, graph, &[0], &config)?;
 /// assert_eq!(outcome.values, [0, 1, 2, Bfs::UNREACHED]);
-/// # anyhow::Ok(())
+/// # Ok::<(), graph_apps::Error>(())
 /// ```
 pub fn run<P: VertexProgram>(
+    program: &P,
+    graph: Graph,
+    sources: &[u32],
+    config: &Config,
+) -> Result<Outcome<P::Value>, Error> {
+    run_on_threads(program, graph, sources, config).map_err(Error::new)
+}
+
+fn run_on_threads<P: VertexProgram>(
     program: &P,
     graph: Graph,
     sources: &[u32],

@@ -32,7 +32,7 @@ pub(super) fn generate(
         )));
     }
     let (vertices, count) = (1u32 << scale, EDGE_FACTOR << scale);
-    let weighted = weights == Weights::Required;
+    let weighted = weights == Weights::Keep;
     memory::check_fits(vertices.into(), count as u64)?;
 
     let mut ids: Vec<u32> = (0..vertices).collect();
@@ -125,7 +125,7 @@ mod tests {
     #[test]
     fn the_thread_count_does_not_change_the_graph() {
         let [one, many] =
-            [1, 3].map(|threads| generate(14, Weights::Required, threads, &|_, _| {}).unwrap());
+            [1, 3].map(|threads| generate(14, Weights::Keep, threads, &|_, _| {}).unwrap());
         assert!(one.edges() == many.edges() && one.weights() == many.weights());
     }
 }

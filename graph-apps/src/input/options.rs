@@ -154,5 +154,5 @@ pub enum Weights {
     Ignore,
     /// Weights are kept and must be finite and not negative. A file with none gives a graph with
     /// none, whose edges all weigh 1.
-    Required,
+    Keep,
 }

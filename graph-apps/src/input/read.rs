@@ -90,7 +90,7 @@ pub(super) fn read(
             graph.vertices()
         ));
     }
-    if weights == Weights::Required && !layout.has_weights() {
+    if weights == Weights::Keep && !layout.has_weights() {
         notes.push("no weights were read, so each edge weighs 1".into());
     }
     (graph.parts.undirected, graph.notes) = (layout.undirected, notes);

@@ -59,9 +59,9 @@ impl<'a> Venue<'a> {
     }
 
     /// Finds out before a long load whether the pool can be created after it.
-    pub fn check(self) -> Result<()> {
+    pub fn check(self, config: &Config) -> Result<()> {
         match self {
-            Self::Host(Some(path)) | Self::Ranks(path) => pool_file::check_vacant(path),
+            Self::Host(Some(path)) | Self::Ranks(path) => pool_file::check_vacant(path, config),
             _ => Ok(()),
         }
     }
@@ -78,7 +78,9 @@ pub(crate) fn lead<P: VertexProgram>(
     let options = task.pool_options::<P>(config);
     let pool = match venue {
         Venue::Host(None) => Some(Pool::anonymous(&options)?),
-        Venue::Host(Some(path)) | Venue::Ranks(path) => Some(pool_file::create(path, &options)?),
+        Venue::Host(Some(path)) | Venue::Ranks(path) => {
+            Some(pool_file::create(path, &options, config)?)
+        }
         #[cfg(feature = "mpi")]
         Venue::Mpi => None,
     };
@@ -128,7 +130,7 @@ pub(crate) fn follow<P: VertexProgram>(
 /// `mpirun` would end them, but `srun` by default lets them wait.
 pub(crate) fn call_off(venue: Venue, config: &Config) -> Result<()> {
     if let Venue::Ranks(path) = venue {
-        let pool = pool_file::create(path, &exchange::pool_options(config.nodes, 0))?;
+        let pool = pool_file::create(path, &exchange::pool_options(config.nodes, 0), config)?;
         let node = pool_file::join(&Commons::new(pool, config)?, 0, config)?;
         Post::in_pool(&node, config.nodes, LONGEST_FAREWELL)?.all_gather(0u8)?;
     }

@@ -20,45 +20,69 @@ const LONGEST_MARKING: Duration = Duration::from_secs(10);
 /// What the ranks of one job have in common, and those of two jobs do not.
 const JOB_VARIABLES: [&str; 3] = ["PMIX_NAMESPACE", "SLURM_JOB_ID", "SLURM_STEP_ID"];
 
-pub(super) fn check_vacant(path: &Path) -> Result<()> {
-    match std::fs::metadata(path) {
-        Ok(found) => ensure!(
-            found.file_type().is_char_device() || found.is_file() && found.len() == 0,
-            "{path:?} exists, and a run needs a new pool; give --pool another path"
-        ),
-        Err(_) => {
-            let folder = std::path::absolute(path)?.with_file_name("");
-            ensure!(
-                folder.is_dir(),
-                "cannot create the pool {path:?}: its folder does not exist"
-            );
-        }
-    }
+pub(super) fn check_vacant(path: &Path, config: &Config) -> Result<()> {
+    check_consent(path, config)?;
+    let Ok(found) = std::fs::metadata(path) else {
+        return check_folder(path);
+    };
+    ensure!(
+        found.file_type().is_char_device() || found.is_file() && found.len() == 0,
+        "{path:?} exists, and a run needs a new pool; give --pool another path"
+    );
     Ok(())
 }
 
-pub(super) fn create(path: &Path, options: &PoolOptions) -> Result<Pool> {
+/// `Pool::create` replaces whatever a device holds, unless that is a pool.
+fn check_consent(path: &Path, config: &Config) -> Result<()> {
+    ensure!(
+        config.overwrite_device || !is_device(path),
+        "{path:?} is a device, and a pool would overwrite what it holds; \
+         if none of that is needed, add --overwrite-device"
+    );
+    Ok(())
+}
+
+fn check_folder(path: &Path) -> Result<()> {
+    ensure!(
+        std::path::absolute(path)?.with_file_name("").is_dir(),
+        "cannot create the pool {path:?}: its folder does not exist"
+    );
+    Ok(())
+}
+
+pub(super) fn create(path: &Path, options: &PoolOptions, config: &Config) -> Result<Pool> {
+    // A run that `check_vacant` has refused still comes here, to call the other ranks off.
+    check_consent(path, config)?;
     let mut leftovers = leftovers();
     Ok(leftovers.pool.insert(Pool::create(path, options)?).clone())
 }
 
 /// Waits for rank 0, which creates the pool once it knows the graph's size.
 pub(super) fn await_creation(path: &Path, config: &Config) -> Result<Pool> {
+    // Without consent rank 0 has no pool through which to say so.
+    check_consent(path, config)?;
     let started = Instant::now();
     loop {
         match Pool::open(path) {
-            Err(Error::Io { source, .. }) if source.kind() == ErrorKind::NotFound => {
-                check_vacant(path)?
-            }
-            Err(Error::Incomplete { .. }) => {}
-            Err(Error::NotAPool { .. }) if is_device(path) => {}
-            result => return Ok(result?),
+            Ok(pool) => return Ok(pool),
+            Err(error) => check_worth_waiting(path, error)?,
         }
         ensure!(
             started.elapsed() < config.timeout,
             "timed out waiting for node 0 to create the pool {path:?}"
         );
         std::thread::sleep(POLL);
+    }
+}
+
+/// Fails unless `error`, from opening the pool, can mean that rank 0 had yet to create it.
+fn check_worth_waiting(path: &Path, error: Error) -> Result<()> {
+    match error {
+        // The file itself may have appeared since.
+        Error::Io { source, .. } if source.kind() == ErrorKind::NotFound => check_folder(path),
+        Error::Incomplete { .. } => Ok(()),
+        Error::NotAPool { .. } if is_device(path) => Ok(()),
+        error => Err(error.into()),
     }
 }
 
@@ -133,4 +157,26 @@ pub(super) fn discard(pool: &Pool) {
 
 fn is_device(path: &Path) -> bool {
     std::fs::metadata(path).is_ok_and(|found| found.file_type().is_char_device())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_that_appears_just_after_a_look_is_awaited() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("pool");
+        let not_found = Pool::open(&path).unwrap_err();
+        let _pool = Pool::create(&path, &crate::exchange::pool_options(2, 0)).unwrap();
+        check_worth_waiting(&path, not_found).unwrap();
+    }
+
+    #[test]
+    fn a_pool_in_a_missing_folder_is_not_awaited() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("missing/pool");
+        let error = check_worth_waiting(&path, Pool::open(&path).unwrap_err()).unwrap_err();
+        assert!(error.to_string().contains("folder does not exist"));
+    }
 }

@@ -198,6 +198,17 @@ fn the_cuts_are_balanced_and_the_careful_ones_replicate_less() {
     assert!(greedy.replication_factor < 0.8 * random.replication_factor);
 }
 
+#[test]
+fn the_default_pagerank_has_the_usual_settings() {
+    let outcome = |program| run(&program, kronecker(5), &[], &Config::default()).unwrap();
+    let default = outcome(PageRank::default());
+    assert!(default.stats.converged);
+    assert_eq!(
+        default.values,
+        outcome(PageRank::new(0.85, None, Some(1e-7)).unwrap()).values
+    );
+}
+
 /// Which of the first 192 vertices reach each vertex: a value that is wider than a word, and that
 /// straddles cache lines.
 struct Ancestors;

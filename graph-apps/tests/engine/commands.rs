@@ -104,6 +104,8 @@ fn bad_flags_are_refused_and_nothing_is_lost() {
         ("wcc --output nowhere/out", "nowhere/out"),
         ("wcc --output .", "folder"),
         ("wcc --pool precious", "exists"),
+        ("wcc --pool precious --overwrite-device", "exists"),
+        ("wcc --overwrite-device", "--pool"),
         ("compare --algorithm wcc --iterations 3", "pagerank"),
     ] {
         scratch.fail(&format!("{flags} graph.txt"), cause);

@@ -1,6 +1,8 @@
 //! Nodes that a cluster's launcher starts. `srun` is played by setting its variables.
 
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::process::{Child, Output};
+use std::ptr::{null, null_mut};
 
 use bounded_incoherence::{Barrier, NodeOptions, Pool, PoolOptions};
 
@@ -86,6 +88,34 @@ fn ranks_leave_another_pool_alone() {
     assert_eq!(scratch.files(), ["graph.txt", "pool"]);
     // This would clash with the first root that a rank adds.
     Barrier::attach(&pool.join(0, &NodeOptions::new()).unwrap(), "mailboxes", 2).unwrap();
+}
+
+/// A new pseudo-terminal stands in for a DAX device, as both are character devices.
+#[test]
+fn a_device_is_refused_without_consent() {
+    let (scratch, mut ends) = (Scratch::new(), [0; 2]);
+    let [master, slave] = &mut ends;
+    // SAFETY: the two pointers are to integers, and the others may be null.
+    let status = unsafe { libc::openpty(master, slave, null_mut(), null(), null()) };
+    assert_eq!(status, 0);
+    // SAFETY: both are open, and nothing else owns them.
+    let _ends = ends.map(|end| unsafe { OwnedFd::from_raw_fd(end) });
+    let device = std::fs::read_link(format!("/proc/self/fd/{}", ends[1])).unwrap();
+    std::os::unix::fs::symlink(device, scratch.path("device")).unwrap();
+
+    for command in ["wcc", "compare"] {
+        let command = format!("{command} graph.txt --pool device");
+        scratch.fail(&command, "add --overwrite-device");
+        // With consent it gets as far as the library, which knows a terminal from DAX.
+        scratch.fail(&format!("{command} --overwrite-device"), "not a pool");
+    }
+    for output in outputs(srun(
+        &scratch,
+        2,
+        "wcc graph.txt --pool device --timeout 20",
+    )) {
+        failed(output, "add --overwrite-device");
+    }
 }
 
 /// Open MPI, kept to this host's shared memory and loopback.

@@ -8,7 +8,7 @@ use graph_apps::input::{self, Graph, Weights};
 pub fn kronecker(scale: u32) -> Graph {
     let mut options = input::Options::default();
     options.kronecker = Some(scale);
-    input::load(&options, Weights::Required, |_, _| {}).unwrap()
+    input::load(&options, Weights::Keep, |_, _| {}).unwrap()
 }
 
 /// Long paths, many components, sinks, and weights from 0 to very large.

@@ -146,7 +146,7 @@ fn konect() {
 
 #[test]
 fn a_vertex_file_adds_the_vertices_with_no_edge() {
-    let load = |files: &[(&str, &[u8])]| load_files(files, "", Weights::Required);
+    let load = |files: &[(&str, &[u8])]| load_files(files, "", Weights::Keep);
     let graph = load(&[("g.e", b"1 5 0.5\n"), ("g.v", b"1\n3\n5\n")]).unwrap();
     assert_eq!(
         (describe(&graph).as_str(), graph.vertices()),

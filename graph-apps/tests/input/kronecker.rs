@@ -48,7 +48,7 @@ fn degrees_follow_the_graph500_quadrants() {
 
 #[test]
 fn weights_do_not_change_the_edges() {
-    let weighted = generate(13, Weights::Required).unwrap();
+    let weighted = generate(13, Weights::Keep).unwrap();
     assert!(weighted.edges() == generate(13, Weights::Ignore).unwrap().edges());
     let mut seen: Vec<_> = weighted
         .weights()

@@ -38,7 +38,7 @@ fn load_files(files: &[(&str, &[u8])], flags: &str, weights: Weights) -> Result<
 /// `command` is a file name, then any flags.
 fn load(command: &str, content: impl AsRef<[u8]>) -> Result<Graph, Error> {
     let (name, flags) = command.split_once(' ').unwrap_or((command, ""));
-    load_files(&[(name, content.as_ref())], flags, Weights::Required)
+    load_files(&[(name, content.as_ref())], flags, Weights::Keep)
 }
 
 /// The edges by name, as in `a>b:0.5 b>c:2`.

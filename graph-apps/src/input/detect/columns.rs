@@ -114,7 +114,7 @@ fn columns(head: &Head<'_>, chosen: &[usize], edges: &[Record<'_>]) -> Columns {
     let weight = chosen
         .get(2)
         .copied()
-        .filter(|_| head.weights == Weights::Required);
+        .filter(|_| head.weights == Weights::Keep);
     let ends = [chosen[0], chosen[1]];
     let least = ends.into_iter().chain(weight).max().unwrap_or(0) + 1;
     let usual = commonest(edges.iter().map(Record::width));
@@ -137,7 +137,7 @@ pub fn by_header(
     if chosen.is_empty() {
         let ends = ends_by_header(header, edges)?;
         chosen.extend(ends);
-        if head.weights == Weights::Required {
+        if head.weights == Weights::Keep {
             chosen.extend(weight_by_header(header, ends, edges)?);
         }
         if !headings::names_both_ends(header) {

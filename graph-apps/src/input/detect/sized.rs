@@ -53,7 +53,7 @@ pub fn matrix_market(head: &mut Head<'_>) -> Result<Layout, Error> {
         }
         _ => refuse!("the `%%MatrixMarket` line must go on with `matrix coordinate`"),
     }
-    let weighted = head.weights == Weights::Required;
+    let weighted = head.weights == Weights::Keep;
     let width = match word(2) {
         "pattern" => 2,
         "real" | "double" | "integer" | "unsigned-integer" => 3,
@@ -130,7 +130,7 @@ pub fn dimacs(head: &mut Head<'_>) -> Result<Layout, Error> {
     };
     let source = usize::from(tag.is_some());
     let width = super::commonest(rows.iter().map(Record::width)).max(source + 2);
-    let weight = (head.weights == Weights::Required && width > source + 2).then_some(source + 2);
+    let weight = (head.weights == Weights::Keep && width > source + 2).then_some(source + 2);
     if weight.is_some() && width > source + 3 {
         refuse!(rows[0].line => "an arc has several values, and none is known to be its weight");
     }
