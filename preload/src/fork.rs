@@ -16,12 +16,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use libc::pid_t;
 
 use crate::heap::ARENA;
+use crate::protection::{PROTECTIONS, Protections};
 use crate::space::{SPACE, Space};
 use crate::sys::{self, Fd, Lock, Next};
 use crate::{pause, stack, thread};
 
 type Handler = Option<unsafe extern "C" fn()>;
 type Register = unsafe extern "C" fn(Handler, Handler, Handler, *mut c_void) -> c_int;
+
+/// What the child writes to the pipe once it has its own heap.
+const MOVED_OUT: [u8; 1] = [1];
 
 static REGISTER: Next = Next::new(c"__register_atfork");
 static FORK: Next = Next::new(c"fork");
@@ -126,7 +130,19 @@ fn outcome(pid: pid_t) -> pid_t {
 fn open_pipe() -> Option<[Fd; 2]> {
     let mut ends = [0; 2];
     // SAFETY: pipe2 writes two descriptors.
-    (unsafe { libc::pipe2(ends.as_mut_ptr(), libc::O_CLOEXEC) } == 0).then(|| ends.map(Fd))
+    let is_open = unsafe { libc::pipe2(ends.as_mut_ptr(), libc::O_CLOEXEC) } == 0;
+    let [reader, writer] = is_open.then(|| ends.map(Fd))?;
+    Some([reader, above_standard_streams(writer)?])
+}
+
+/// If the program has closed a standard stream, what is written to that must not reach `fd`.
+fn above_standard_streams(fd: Fd) -> Option<Fd> {
+    if fd.0 > libc::STDERR_FILENO {
+        return Some(fd);
+    }
+    // SAFETY: this command takes an integer.
+    let copy = unsafe { libc::fcntl(fd.0, libc::F_DUPFD_CLOEXEC, libc::STDERR_FILENO + 1) };
+    (copy >= 0).then(|| Fd(copy))
 }
 
 unsafe extern "C" fn prepare() {
@@ -141,35 +157,40 @@ unsafe extern "C" fn prepare() {
         signal_mask.assume_init()
     };
     ARENA.iter().for_each(|arena| mem::forget(arena.lock()));
-    let mut space = SPACE.lock();
-    let pipe = sys::keeping_errno(|| space.make_private().and_then(|()| open_pipe()));
-    mem::forget(space);
+    let (mut space, mut protections) = (SPACE.lock(), PROTECTIONS.lock());
+    let pipe = sys::keeping_errno(|| {
+        protections.read()?;
+        space.make_private(&protections)?;
+        open_pipe()
+    });
+    mem::forget((space, protections));
     *UNDER_WAY.lock() = Some(UnderWay { pipe, signal_mask });
 }
 
 /// Runs `step` with the pipe, and then undoes the locking of `prepare`.
-unsafe fn conclude(step: impl FnOnce(&mut Space, Option<[Fd; 2]>)) {
+unsafe fn conclude(step: impl FnOnce(&mut Space, &Protections, Option<[Fd; 2]>)) {
     let Some(UnderWay { pipe, signal_mask }) = UNDER_WAY.lock().take() else {
         return;
     };
     // SAFETY: `prepare` took these locks on this thread.
     sys::keeping_errno(|| unsafe {
-        step(&mut SPACE.resume(), pipe);
+        step(&mut SPACE.resume(), &PROTECTIONS.resume(), pipe);
         ARENA.iter().for_each(|arena| drop(arena.resume()));
         libc::pthread_sigmask(libc::SIG_SETMASK, &signal_mask, std::ptr::null_mut());
     });
 }
 
 unsafe extern "C" fn parent() {
-    let step = |space: &mut Space, pipe: Option<[Fd; 2]>| {
+    let step = |space: &mut Space, protections: &Protections, pipe: Option<[Fd; 2]>| {
         // The pipe ends without a byte if the child died, or if there is none.
         let moved_out = pipe.is_some_and(|[reader, writer]| {
             drop(writer);
-            reader.read(&mut [0]) == Some(1)
+            let mut answer = [0];
+            reader.read(&mut answer) == Some(1) && answer == MOVED_OUT
         });
         thread::current().fork_failed.set(!moved_out);
         // SAFETY: the child has finished with our extents, and the other threads are paused.
-        if !pause::while_alone(&mut || unsafe { space.make_shared() }) {
+        if !pause::while_alone(&mut || unsafe { space.make_shared(protections) }) {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
                 sys::warn("cannot pause threads after a fork (ptrace is refused), so heap pages written from now on are local");
@@ -184,9 +205,11 @@ unsafe extern "C" fn parent() {
 }
 
 unsafe extern "C" fn child() {
-    let step = |space: &mut Space, pipe: Option<[Fd; 2]>| {
+    let step = |space: &mut Space, protections: &Protections, pipe: Option<[Fd; 2]>| {
         stack::outside_heap(&mut || match &pipe {
-            Some([_, writer]) if space.move_out().is_some() => sys::write(writer.0, &[1]),
+            Some([_, writer]) if space.move_out(protections).is_some() => {
+                sys::write(writer.0, &MOVED_OUT)
+            }
             _ => sys::die("fork failed: cannot borrow memory for a copy of the heap"),
         });
     };

@@ -13,9 +13,10 @@
 //! | `limit` | staying within `ulimit -v` |
 //! | `broker` | requests to the broker |
 //! | `fork`, `pause`, `stack` | a heap of its own for each child |
+//! | `protection` | keeping what `mprotect` has set across a fork |
 //! | `exec` | the same treatment for the programs that it starts |
 //!
-//! Locks are taken in this order: arenas by index, then the space.
+//! Locks are taken in this order: arenas by index, then the space, then the protections.
 
 #![cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
 
@@ -26,6 +27,7 @@ mod heap;
 mod limit;
 mod malloc;
 mod pause;
+mod protection;
 mod space;
 mod stack;
 mod sys;

@@ -4,10 +4,12 @@
 //! a block's address tells its window, and a window can grow in place across several donors.
 
 use std::ffi::c_int;
+use std::ops::Range;
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::broker::Connection;
+use crate::protection::{self, Protections, READ_WRITE};
 use crate::sys::{self, Fd, Lock, PAGE};
 use crate::wire::{self, GRAIN};
 
@@ -25,7 +27,6 @@ const HUGE_PAGE: usize = 2 << 20;
 /// The most that a window borrows ahead of need.
 const MAX_STEP: usize = 32 << 20;
 const RESERVED: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-const READ_WRITE: c_int = libc::PROT_READ | libc::PROT_WRITE;
 
 static BASE: AtomicUsize = AtomicUsize::new(0);
 static LEN: AtomicUsize = AtomicUsize::new(0);
@@ -116,13 +117,20 @@ fn reserve() {
 ///
 /// # Safety
 /// The range is ours, and the new contents are what its users expect.
-unsafe fn map(address: usize, len: usize, sharing: c_int, file: &Fd, offset: u64) -> Option<()> {
+unsafe fn map(
+    range: Range<usize>,
+    protection: c_int,
+    sharing: c_int,
+    file: &Fd,
+    offset: u64,
+) -> Option<()> {
+    let (address, len) = (range.start, range.len());
     // SAFETY: the caller's promise.
     unsafe {
         let mapped = libc::mmap(
             address as _,
             len,
-            READ_WRITE,
+            protection,
             sharing | libc::MAP_FIXED,
             file.0,
             offset as _,
@@ -155,8 +163,8 @@ unsafe fn copy_to(file: &Fd, offset: u64, address: usize, len: usize) -> Option<
         let target =
             scratch as usize + (offset as usize).wrapping_sub(scratch as usize) % HUGE_PAGE;
         let mapped = map(
-            target,
-            len,
+            target..target + len,
+            READ_WRITE,
             libc::MAP_SHARED | libc::MAP_POPULATE,
             file,
             offset,
@@ -185,6 +193,12 @@ struct Extent {
     len: usize,
     /// While the extent is mapped copy-on-write, the address of a shared mapping of it; else 0.
     alias: usize,
+}
+
+impl Extent {
+    fn range(&self) -> Range<usize> {
+        self.address..self.address + self.len
+    }
 }
 
 pub struct Space {
@@ -308,7 +322,15 @@ impl Space {
                 unsafe { copy_to(&file, piece.offset, address, len)? };
             }
             // SAFETY: the range is unused, or the piece now holds the same bytes.
-            unsafe { map(address, len, libc::MAP_SHARED, &file, piece.offset)? };
+            unsafe {
+                map(
+                    address..address + len,
+                    READ_WRITE,
+                    libc::MAP_SHARED,
+                    &file,
+                    piece.offset,
+                )?
+            };
             *slot = Extent {
                 id: piece.id,
                 offset: piece.offset,
@@ -323,7 +345,7 @@ impl Space {
     }
 
     /// Maps every extent copy-on-write, so that the kernel's fork takes a snapshot of the heap.
-    pub fn make_private(&mut self) -> Option<()> {
+    pub fn make_private(&mut self, protections: &Protections) -> Option<()> {
         let broker = Connection::open()?;
         for extent in self.extents[..self.count]
             .iter_mut()
@@ -339,13 +361,12 @@ impl Space {
                     return None;
                 }
                 extent.alias = alias as usize;
-                map(
-                    extent.address,
-                    extent.len,
-                    libc::MAP_PRIVATE | libc::MAP_NORESERVE,
-                    &file,
-                    extent.offset,
-                )?;
+                // Part by part, so that other threads never find a page with another protection.
+                for (part, protection) in protections.parts(extent.range()) {
+                    let offset = extent.offset + (part.start - extent.address) as u64;
+                    let sharing = libc::MAP_PRIVATE | libc::MAP_NORESERVE;
+                    map(part, protection, sharing, &file, offset)?;
+                }
             }
         }
         Some(())
@@ -355,13 +376,18 @@ impl Space {
     ///
     /// # Safety
     /// No other thread is running, and no child still reads the extents.
-    pub unsafe fn make_shared(&mut self) {
+    pub unsafe fn make_shared(&mut self, protections: &Protections) {
+        let fail = || sys::die("cannot map the heap again after a fork");
         let page_map = Fd::open(format_args!("/proc/self/pagemap"));
         for extent in self.extents[..self.count]
             .iter_mut()
             .filter(|extent| extent.alias != 0)
         {
             let (address, alias, len) = (extent.address, extent.alias, extent.len);
+            // The alias has the protection of the extent's first page.
+            protection::lift(alias, len)
+                .and(protection::lift(address, len))
+                .unwrap_or_else(fail);
             // SAFETY: both mappings have this length, and nobody else touches them meanwhile.
             unsafe {
                 for_each_private_page(page_map.as_ref(), address, len, |offset| {
@@ -373,16 +399,17 @@ impl Space {
                 });
                 let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
                 if libc::mremap(alias as _, 0, len, flags, address) == libc::MAP_FAILED {
-                    sys::die("cannot map the heap again after a fork");
+                    fail();
                 }
                 libc::munmap(alias as _, len);
             }
+            protections.restore(extent.range()).unwrap_or_else(fail);
             extent.alias = 0;
         }
     }
 
     /// In the child of a fork, copies the snapshot into memory that is borrowed for the child.
-    pub fn move_out(&mut self) -> Option<()> {
+    pub fn move_out(&mut self, protections: &Protections) -> Option<()> {
         self.count = 0;
         for window in 0..WINDOWS {
             let Window { used, mapped, .. } = self.windows[window];
@@ -393,7 +420,10 @@ impl Space {
                 unsafe { clear(start_of(window) + needed, mapped - needed) };
             }
             if needed > 0 {
+                let start = start_of(window);
+                protection::lift(start, needed)?;
                 self.borrow(window, needed, true)?;
+                protections.restore(start..start + needed)?;
             }
         }
         Some(())

@@ -6,7 +6,7 @@ use std::io::{self, Read, Write};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::{mem, ptr, thread};
 
-use crate::guests::{is_borrowed, is_inside};
+use crate::guests::{borrowed_mapping, is_borrowed, is_inside};
 use crate::support::*;
 
 /// Whether this process's child may trace it, which sandboxes forbid.
@@ -122,6 +122,96 @@ fn a_fork_with_no_room_for_the_copy_fails() {
     );
     drop(large);
     assert_eq!(forked(|| true, || ()), 0);
+}
+
+#[test]
+fn a_fork_fails_with_the_standard_streams_closed_too() {
+    if !is_inside() {
+        return;
+    }
+    let fails = || {
+        let _large = black_box(vec![1_u8; 80 * MIB]);
+        // SAFETY: nothing here uses the streams, and no child results.
+        unsafe {
+            libc::close(0);
+            libc::close(2);
+            libc::fork() == -1 && *libc::__errno_location() == libc::ENOMEM
+        }
+    };
+    assert_eq!(forked(fails, || ()), 0);
+}
+
+fn protect(page: usize, protection: libc::c_int) {
+    // SAFETY: the callers' pages are leaked, and used only as their protection allows.
+    assert_eq!(unsafe { libc::mprotect(page as _, 4096, protection) }, 0);
+}
+
+/// The first three letters of the page's permissions.
+fn protection_of(page: usize) -> String {
+    borrowed_mapping(page as *const u8).unwrap()[..3].to_owned()
+}
+
+#[test]
+fn a_fork_keeps_the_protections_of_heap_pages() {
+    if !is_inside() {
+        return;
+    }
+    const RETURN: u8 = 0xc3;
+    let kinds = [(0, "---"), (7, "rwx"), (3, "rw-"), (1, "r--"), (5, "r-x")];
+    let blocks = [3 * MIB, 33 * MIB].map(|len| vec![RETURN; len].leak().as_ptr().addr());
+    let starts = [
+        blocks[0].next_multiple_of(4096), // This is the page of the large block's header, with which an extent starts.
+        blocks[1] - 4096,
+    ];
+    let pages = || {
+        starts
+            .into_iter()
+            .flat_map(|start| (start..).step_by(4096).zip(kinds))
+    };
+    // SAFETY: no header is in the first byte of that page.
+    unsafe { (starts[1] as *mut u8).write(RETURN) };
+    pages().for_each(|(page, (protection, _))| protect(page, protection));
+    let are_kept = || {
+        pages().all(|(page, (protection, letters))| {
+            if protection & libc::PROT_EXEC != 0 {
+                // SAFETY: the page holds a function that only returns.
+                unsafe { mem::transmute::<usize, extern "C" fn()>(page)() };
+            }
+            protection_of(page) == letters
+        })
+    };
+    let has_contents = || {
+        pages().all(|(page, _)| {
+            protect(page, libc::PROT_READ);
+            // SAFETY: the page is readable.
+            unsafe { *(page as *const u8) == RETURN }
+        })
+    };
+    assert_eq!(forked(|| are_kept() && has_contents(), || ()), 0);
+    assert_eq!(forked(are_kept, || ()), 0);
+    assert!(are_kept() && has_contents());
+}
+
+#[test]
+fn a_fork_undoes_no_mprotect_of_another_thread() {
+    if !is_inside() {
+        return;
+    }
+    let page = vec![0_u8; 8192]
+        .leak()
+        .as_ptr()
+        .addr()
+        .next_multiple_of(4096);
+    thread::scope(|scope| {
+        let forking =
+            scope.spawn(|| assert_eq!([(); 20].map(|()| forked(|| true, || ())), [0; 20]));
+        while !forking.is_finished() {
+            for (protection, letters) in [(1, "r--"), (3, "rw-")] {
+                protect(page, protection);
+                assert_eq!(protection_of(page), letters);
+            }
+        }
+    });
 }
 
 #[test]

@@ -31,7 +31,7 @@ pub fn is_inside() -> bool {
 }
 
 /// The permissions of the mapping that holds `pointer`, if that is a donor's memory.
-fn borrowed_mapping<T>(pointer: *const T) -> Option<String> {
+pub fn borrowed_mapping<T>(pointer: *const T) -> Option<String> {
     let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
     maps.lines()
         .filter(|line| line.contains("memfd:bi-rmc-"))
