@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
-use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::ExitStatusExt;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
 
 use crate::support::*;
@@ -144,6 +145,48 @@ fn signals_reach_the_program() {
     eventually("the program ended", || {
         !fs::exists(format!("/proc/{}", program.trim())).unwrap()
     });
+}
+
+#[test]
+fn a_hang_up_reaches_the_program_of_a_session_leader() {
+    let mut options = fs::File::options();
+    let master = options
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NOCTTY)
+        .open("/dev/ptmx")
+        .unwrap();
+    // SAFETY: the calls take integers, and the new descriptor is ours.
+    let terminal = unsafe {
+        assert_eq!(libc::unlockpt(master.as_raw_fd()), 0);
+        let flags = libc::O_RDWR | libc::O_NOCTTY | libc::O_CLOEXEC;
+        let fd = libc::ioctl(master.as_raw_fd(), libc::TIOCGPTPEER, flags);
+        assert!(fd >= 0);
+        OwnedFd::from_raw_fd(fd)
+    };
+    let mut command = run(&["sh", "-c", "echo ready; exec sleep 120"]);
+    // SAFETY: these calls are safe between fork and exec.
+    unsafe {
+        command.pre_exec(|| {
+            libc::signal(libc::SIGHUP, libc::SIG_DFL);
+            libc::setsid();
+            libc::ioctl(0, libc::TIOCSCTTY, 0);
+            Ok(())
+        })
+    };
+    let mut child = command
+        .stdin(terminal)
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    child
+        .stdout
+        .as_mut()
+        .unwrap()
+        .read_exact(&mut [0; 6])
+        .unwrap();
+    drop(master);
+    assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGHUP));
 }
 
 #[test]

@@ -180,9 +180,15 @@ fn stand_in(
     };
     thread::spawn(move || {
         loop {
-            // What the terminal sends reaches the program by itself.
-            if let (signal, true) = Signals::of(&PASSED_ON).wait() {
-                signals::send(program, signal);
+            match Signals::of(&PASSED_ON).wait() {
+                (signal, true) => signals::send(program, signal),
+                // A terminal that hangs up sends these two to the session's leader alone.
+                (libc::SIGHUP, false) if signals::leads_session() => {
+                    signals::send(program, libc::SIGHUP);
+                    signals::send(program, libc::SIGCONT);
+                }
+                // All else that it sends reaches the program by itself.
+                _ => {}
             }
         }
     });

@@ -53,6 +53,11 @@ pub fn send(process: libc::pid_t, signal: c_int) {
     unsafe { libc::kill(process, signal) };
 }
 
+pub fn leads_session() -> bool {
+    // SAFETY: these calls take no pointers.
+    unsafe { libc::getsid(0) == libc::getpid() }
+}
+
 pub fn restore_default(signal: c_int) {
     // SAFETY: the default action runs none of our code.
     unsafe { libc::signal(signal, libc::SIG_DFL) };
