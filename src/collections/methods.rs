@@ -191,7 +191,7 @@ macro_rules! map_methods {
             self.anchor.update(|batch| self.remove_all(batch))
         }
 
-        pub(super) fn root_bytes() -> usize {
+        pub(crate) fn root_bytes() -> usize {
             Anchor::bytes(Self::no_links)
         }
 

@@ -1,5 +1,7 @@
 //! Whether a pool's metadata is consistent, and what has leaked.
 
+use std::ops::Range;
+
 use hashbrown::HashSet;
 use serde::Serialize;
 
@@ -13,7 +15,8 @@ use crate::rcu::RootEntry;
 use crate::rcu::block::{BlockHeader, BlockState};
 use crate::rcu::link::RawLink;
 use crate::rcu::slabs::class_lines;
-use crate::{Pool, Result};
+use crate::sync::delegation::LINK_AT;
+use crate::{HashMap, OrderedMap, Pool, Result};
 
 const LISTED_PROBLEMS: usize = 100;
 /// Scans of the heap before concluding that its writers will not pause.
@@ -108,7 +111,7 @@ fn check_heap(cache: &Cache, layout: &Layout, check: &mut Check) -> Option<Leaks
     let roots = roots?;
     roots
         .iter()
-        .for_each(|root| check_root(cache, &map, root, check));
+        .for_each(|root| check_root(cache, layout, &map, root, check));
 
     let reached = map.reachable(roots.iter().map(|root| root.area.clone()));
     let leaked = map
@@ -180,25 +183,48 @@ fn fault_of(layout: &Layout, run: &Run, block: &Block) -> Option<String> {
     Some(format!("the header {word:#x} {fault}"))
 }
 
-fn check_root(cache: &Cache, map: &BlockMap<'_>, root: &RootEntry, check: &mut Check) {
+/// The places of a root's links. Only here does a type show that a word is a link and not data.
+fn links_of(layout: &Layout, root: &RootEntry) -> Vec<usize> {
+    let Range { start, end } = root.area;
+    let is = |kind: &str| root.type_text.starts_with(kind);
+    // Each owner has a shard, whose other words are zero. After the shards, each has a request
+    // line and a reply line for every node.
+    let partitioned = |shard_bytes: usize| {
+        let owners = root.area.len() / (shard_bytes + 2 * layout.nodes * LINE);
+        let desks = start + owners * shard_bytes;
+        let bodies = (desks + LINK_AT..end).step_by(LINE);
+        (start..desks).step_by(8).chain(bodies).collect()
+    };
+    if is("Cell<") || is("HashMap<") || is("OrderedMap<") {
+        // The last word is the place of the lock.
+        (start..end.saturating_sub(8)).step_by(8).collect()
+    } else if is("Root<Link<") {
+        (start..end).step_by(8).collect()
+    } else if is("Partitioned<HashMap<") {
+        partitioned(HashMap::<u8, u8>::root_bytes())
+    } else if is("Partitioned<OrderedMap<") {
+        partitioned(OrderedMap::<u8, u8>::root_bytes())
+    } else {
+        Vec::new()
+    }
+}
+
+fn check_root(
+    cache: &Cache,
+    layout: &Layout,
+    map: &BlockMap<'_>,
+    root: &RootEntry,
+    check: &mut Check,
+) {
     let RootEntry { name, area, .. } = root;
     if map.holder_of(area).is_none() {
         let detail = format!("root {name:?} is in memory that is not in use");
         return check.report("root", area.start, detail);
     }
-    // Only here does the type show that a word is a link and not data. A collection's root is its
-    // links and then the place of its lock.
-    let is = |kind: &str| root.type_text.starts_with(kind);
-    let links = if is("Cell<") || is("HashMap<") || is("OrderedMap<") {
-        area.start..area.end.saturating_sub(8)
-    } else if is("Root<Link<") {
-        area.clone()
-    } else {
-        return;
-    };
-    for place in links.step_by(8) {
+    let may_be_null = !root.type_text.starts_with("Cell<");
+    for place in links_of(layout, root) {
         let word = cache.load_fresh(place);
-        let is_sound = map.leads_to_an_object_now(word) || RawLink(word).is_null() && !is("Cell<");
+        let is_sound = map.leads_to_an_object_now(word) || RawLink(word).is_null() && may_be_null;
         // A writer may have replaced the link, and retired its target, since it was loaded.
         if !is_sound && cache.load_fresh(place) == word {
             let detail = format!("root {name:?} holds {word:#x}, which leads to no object");

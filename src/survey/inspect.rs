@@ -52,7 +52,7 @@ pub struct MemberReport {
     pub lag_entries: u64,
     /// The entries of all logs that it has yet to acknowledge.
     pub unacknowledged_entries: u64,
-    pub awaiting_reuse_bytes: u64,
+    pub bytes_awaiting_reuse: u64,
     /// Its slabs.
     pub claimed_bytes: usize,
 }
@@ -173,7 +173,7 @@ fn member(cache: &Cache, layout: &Layout, node: usize, state: Standing) -> Membe
         pid: Whereabouts::fresh(cache, layout, node).process,
         lag_entries: unseen.fold(0, u64::saturating_add),
         unacknowledged_entries: unacknowledged.fold(0, u64::saturating_add),
-        awaiting_reuse_bytes: cache.load(layout.awaiting_bytes(node)),
+        bytes_awaiting_reuse: cache.load(layout.awaiting_bytes(node)),
         claimed_bytes: 0,
     }
 }
@@ -193,10 +193,10 @@ fn holders(cache: &Cache, layout: &Layout, members: &[MemberReport]) -> Vec<Hold
                     || distance(other) == distance(reader)
                         && (reader.node != writer.node || other.node == writer.node)
             });
-            writer.awaiting_reuse_bytes > 0 && distance(reader) > 0 && is_slowest
+            writer.bytes_awaiting_reuse > 0 && distance(reader) > 0 && is_slowest
         };
         let writers: Vec<&MemberReport> = present().filter(waits_for_reader).collect();
-        let bytes = writers.iter().map(|writer| writer.awaiting_reuse_bytes);
+        let bytes = writers.iter().map(|writer| writer.bytes_awaiting_reuse);
         holders.extend((!writers.is_empty()).then(|| Holder {
             node: reader.node,
             bytes: bytes.fold(0, u64::saturating_add),

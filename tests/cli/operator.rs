@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use bounded_incoherence::{
-    Backend, Barrier, Cell, HashMap, Lock, NodeOptions, OrderedMap, Pool, PoolOptions, Sender,
-    Tracking, survey,
+    Backend, Barrier, Cell, HashMap, Lock, NodeOptions, OrderedMap, Partitioned, Pool, PoolOptions,
+    Sender, Tracking, survey,
 };
 use serde_json::json;
 
@@ -95,6 +95,7 @@ fn inspect_shows_members_lag_heap_roots_and_who_holds_reclamation_back() {
     assert_eq!(json!(states), expected);
     assert_eq!(members[0]["pid"], std::process::id());
     assert_eq!(members[0]["lag_entries"], 0);
+    assert_eq!(members[0]["bytes_awaiting_reuse"], 64);
     assert!(members[1]["lag_entries"].as_u64().unwrap() > 0);
     let holder = json!([{"node": 1, "bytes": 64, "writers": [0]}]);
     assert_eq!(report["holding_back"], holder);
@@ -194,6 +195,44 @@ fn check_counts_exactly_what_no_root_leads_to() {
     let leaks = json!({"objects": 3, "bytes": 64 + 128 + (32 << 10)});
     assert_eq!(json("check POOL", pool.path(), 0)["leaks"], leaks);
     assert_has(&bi("check POOL", pool.path(), 0), "in 3 objects");
+}
+
+#[test]
+fn check_follows_and_verifies_the_links_of_partitioned_maps() {
+    let pool = pool();
+    let nodes: [_; 3] = pool
+        .join_all(&NodeOptions::new().backend(Backend::Emulated).timeout(LONG))
+        .unwrap();
+    let entries = || (0..500).map(|key: u64| (key, key));
+    let hashes = nodes
+        .each_ref()
+        .map(|node| Partitioned::<HashMap<u64, u64>>::attach(node, "hash", &[0, 2]).unwrap());
+    let trees = nodes
+        .each_ref()
+        .map(|node| Partitioned::<OrderedMap<u64, u64>>::attach(node, "tree", &[0, 2]).unwrap());
+    hashes[1].extend(entries()).unwrap();
+    trees[1].extend(entries()).unwrap();
+    drop((hashes, trees));
+    drop(nodes);
+    assert_has(&bi("check POOL", pool.path(), 0), "No leaks");
+
+    let intact = fs::read(pool.path()).unwrap();
+    let word = |at: usize| u64::from_le_bytes(*intact[at..].first_chunk().unwrap());
+    let table = survey::regions(&pool).unwrap().root_table;
+    for entry in [table[0], table[table.len() / 2]] {
+        let [start, bytes] = [8, 16].map(|at| word(entry + at) as usize);
+        // Two shards, and then 16 lines for requests and replies.
+        let (end, desks) = (start + bytes, start + bytes - 16 * 64);
+        for place in [start, start.midpoint(desks), desks + 8, end - 56] {
+            overwrite(&pool, place, !0xff);
+            let problems = &json("check POOL", pool.path(), 1)["problems"];
+            assert_eq!(
+                json!([problems[0]["part"], problems[0]["offset"]]),
+                json!(["link", place])
+            );
+            overwrite(&pool, place, word(place));
+        }
+    }
 }
 
 #[test]

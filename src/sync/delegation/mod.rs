@@ -18,7 +18,7 @@ use crate::rcu::raw::AnyLink;
 use crate::{Batch, Error, Node, Result, Tracking};
 use server::Server;
 
-const LINK_AT: usize = 8;
+pub(crate) const LINK_AT: usize = 8;
 /// In a reply line, why the request failed.
 const FAILURE_AT: usize = 16;
 const DAMAGED: Error = Error::Damaged {

@@ -59,7 +59,7 @@ fn members(pool: &Inspection) -> String {
             member.incarnation.to_string(),
             if_member(member.lag_entries.to_string()),
             if_member(member.unacknowledged_entries.to_string()),
-            if_member(show(member.awaiting_reuse_bytes as usize)),
+            if_member(show(member.bytes_awaiting_reuse as usize)),
             show(member.claimed_bytes),
         ]
     };
