@@ -48,7 +48,10 @@ fn main() -> rmc::Result<()> {
         );
     }
     drop(steps);
-    println!("dropping the map gave back {} KiB", region.shrink() >> 10);
+    println!(
+        "dropping the map gave back {} KiB",
+        region.release_unused() >> 10
+    );
 
     // The read-only phase needs one flush, and then every node reads through its own cache.
     region.publish("steps", table);
@@ -64,7 +67,7 @@ fn main() -> rmc::Result<()> {
     assert!(
         rmc::status(node.pool())?
             .iter()
-            .all(|node| node.free == node.donated)
+            .all(|node| node.free_bytes == node.donated_bytes)
     );
     Ok(())
 }

@@ -223,32 +223,32 @@ fn sum(words: &[u64]) -> u64 {
     checksum(words.iter().flat_map(|word| word.to_le_bytes()))
 }
 
-/// One controller's memory, in bytes. `donated` is the sum of `free`, `draining` and all of `lent`.
+/// One controller's memory. `donated_bytes` is the sum of `free_bytes`, `draining_bytes` and all of `lent`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NodeStatus {
     /// Its node's id.
     pub node: usize,
     /// Its process's id.
-    pub process: u32,
+    pub pid: u32,
     /// The NUMA node that holds its memory.
     pub numa_node: u32,
     /// The layout of addresses that it uses.
     pub address_map: AddressMap,
     /// Kept for its own regions.
-    pub private: usize,
-    /// The part of `private` that no region has.
-    pub private_free: usize,
+    pub private_bytes: usize,
+    /// The part of `private_bytes` that no region has.
+    pub private_free_bytes: usize,
     /// Offered to other nodes, and not withdrawn.
-    pub donated: usize,
+    pub donated_bytes: usize,
     /// Ready to lend.
-    pub free: usize,
+    pub free_bytes: usize,
     /// No longer lent, but still mapped by a reader or by a dead borrower's child.
-    pub draining: usize,
-    /// Each borrower's id and what it has, by id.
+    pub draining_bytes: usize,
+    /// Each borrower's id and the bytes that it has, by id.
     pub lent: Vec<(usize, usize)>,
     /// The part of all its memory that is locked against swapping.
-    pub locked: usize,
+    pub locked_bytes: usize,
 }
 
 /// Who has memory free, and who lends what to whom: each running controller, by id.
@@ -302,19 +302,19 @@ fn describe(identity: &Identity, figures: Figures) -> NodeStatus {
     } = figures;
     NodeStatus {
         node: identity.node,
-        process: identity.memory.pid as u32,
+        pid: identity.memory.pid as u32,
         numa_node: identity.numa_node,
         address_map: AddressMap::for_node_size(identity.node_size).unwrap_or_default(),
-        private: identity.private,
-        private_free,
-        donated,
-        free,
-        draining,
+        private_bytes: identity.private,
+        private_free_bytes: private_free,
+        donated_bytes: donated,
+        free_bytes: free,
+        draining_bytes: draining,
         lent: lent
             .into_iter()
             .enumerate()
             .filter(|(_, bytes)| *bytes > 0)
             .collect(),
-        locked,
+        locked_bytes: locked,
     }
 }

@@ -110,10 +110,7 @@ impl Controller {
         let board = Board::attach(node)?;
         let (claim, is_first) = node.core.local_state(board.row(node.id()))?;
         if !is_first {
-            return Err(crate::Error::AlreadyOpen {
-                name: "a remote memory controller".into(),
-            }
-            .into());
+            return Err(Error::invalid("this node has a controller already"));
         }
         let session = RandomState::new()
             .hash_one((std::process::id(), node.id()))
@@ -257,18 +254,25 @@ impl Inner {
     fn start_serving(&mut self, runs_engine: bool) -> Result<()> {
         let (seat, donor, stop) = (self.seat.clone(), self.donor.clone(), self.stop.clone());
         let peers = self.peers.clone();
+        let (started, has_started) = std::sync::mpsc::channel();
         let serve = move || {
             let now_and_then = || {
                 // A failed pass shows up as an error from the node's next request.
                 drop(runs_engine.then(|| seat.node.reader_engine()));
                 borrower::tidy(&seat, &peers);
             };
-            global::bypassing(|| donor::serve(&seat, &donor, &stop, now_and_then));
+            global::bypassing(|| {
+                let _ = started.send(());
+                drop(started);
+                donor::serve(&seat, &donor, &stop, now_and_then)
+            });
         };
         let thread = std::thread::Builder::new()
             .name("bi-rmc".into())
             .spawn(serve);
         self.server = Some(thread.map_err(Error::system("start the controller's thread"))?);
+        // A thread allocates as it starts, and a global region may be waiting for this one by then.
+        let _ = has_started.recv();
         Ok(())
     }
 

@@ -31,6 +31,7 @@ pub enum Error {
     #[non_exhaustive]
     NotFrozen { node: usize, name: String },
     /// A view of the frozen region is still open.
+    #[non_exhaustive]
     StillRead,
     /// This node has a frozen region of this name already.
     #[non_exhaustive]

@@ -96,9 +96,9 @@ impl GlobalRegion {
         self.with_region(Region::extents).unwrap_or_default()
     }
 
-    /// As [`Region::shrink`].
-    pub fn shrink(&self) -> usize {
-        self.with_region(Region::shrink).unwrap_or(0)
+    /// As [`Region::release_unused`].
+    pub fn release_unused(&self) -> usize {
+        self.with_region(Region::release_unused).unwrap_or(0)
     }
 
     /// `None` if this thread may not use the region now.

@@ -80,7 +80,7 @@ impl Region {
             heap,
             slices: Mutex::default(),
         }));
-        region.grow(options.size)?;
+        region.reserve(options.size)?;
         Ok(region)
     }
 
@@ -112,7 +112,7 @@ impl Region {
     /// Reserves `bytes` more, all or none. The memory is committed, and arrives as zeros.
     ///
     /// A failed allocation gives no reason; this does.
-    pub fn grow(&self, bytes: usize) -> Result<()> {
+    pub fn reserve(&self, bytes: usize) -> Result<()> {
         if bytes == 0 {
             Ok(())
         } else {
@@ -123,7 +123,7 @@ impl Region {
     /// Gives back the memory that no allocation uses, wherever it lies, and returns how much.
     ///
     /// Blocks stay where they are. A gap of less than two [`GRAIN`](super::GRAIN)s is kept.
-    pub fn shrink(&self) -> usize {
+    pub fn release_unused(&self) -> usize {
         self.heap().map_or(0, |mut heap| heap.release_free())
     }
 

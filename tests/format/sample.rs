@@ -42,7 +42,7 @@ fn borrow_memory(donor: &Node, borrower: &Node) {
     let _donor = Controller::start(donor, &ControllerOptions::new().donate(1 << 20)).unwrap();
     let borrower = Controller::start(borrower, &ControllerOptions::new()).unwrap();
     let region = borrower.region(&RegionOptions::new()).unwrap();
-    region.grow(64 << 10).unwrap();
+    region.reserve(64 << 10).unwrap();
     assert_eq!(region.extents()[0].donor, donor.id());
 }
 

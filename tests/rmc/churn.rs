@@ -50,8 +50,13 @@ fn books(nodes: &[NodeStatus]) -> Option<BTreeMap<(usize, usize), usize>> {
     let mut totals = BTreeMap::new();
     for node in nodes {
         let lent: usize = node.lent.iter().map(|(_, bytes)| bytes).sum();
-        assert_eq!(node.free + node.draining + lent, DONATED, "{node:?}");
-        let own = Some((node.node, PRIVATE - node.private_free)).filter(|(_, bytes)| *bytes > 0);
+        assert_eq!(
+            node.free_bytes + node.draining_bytes + lent,
+            DONATED,
+            "{node:?}"
+        );
+        let own =
+            Some((node.node, PRIVATE - node.private_free_bytes)).filter(|(_, bytes)| *bytes > 0);
         totals.extend(
             node.lent
                 .iter()
@@ -59,7 +64,7 @@ fn books(nodes: &[NodeStatus]) -> Option<BTreeMap<(usize, usize), usize>> {
                 .map(|&(holder, bytes)| ((node.node, holder), bytes)),
         );
     }
-    (nodes.len() == NODES && nodes.iter().all(|node| node.draining == 0)).then_some(totals)
+    (nodes.len() == NODES && nodes.iter().all(|node| node.draining_bytes == 0)).then_some(totals)
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn a_running_pool_lends_shows_and_gets_back() {
     );
     output_of(&mut bi_rmc(&["run", "--pool", pool, "true"]));
     assert_eq!(cluster.status(1).lent, []);
-    eventually("it had drained", || cluster.status(1).free == 8 * MIB);
+    eventually("it had drained", || cluster.status(1).free_bytes == 8 * MIB);
 
     let mut program = Running::start(
         &mut bi_rmc(&["run", "--pool", pool, "sh", "-c", "echo ready; read end"]),
@@ -78,9 +78,20 @@ fn a_running_pool_lends_shows_and_gets_back() {
         serde_json::json!([{ "borrower": 2, "bytes": lent }])
     );
 
+    let fields = json["nodes"][0].as_object().unwrap();
+    let mut names: Vec<_> = fields.keys().map(String::as_str).collect();
+    names.sort_unstable();
+    assert_eq!(
+        names.join(" "),
+        "donated_bytes draining_bytes free_bytes lent locked_bytes node numa_node pid \
+         private_bytes private_free_bytes"
+    );
+    assert_eq!(fields["pid"], donor.0.id());
+    assert_eq!(fields["donated_bytes"], 8 * MIB);
+
     signal(donor.0.id(), libc::SIGTERM);
     eventually("the donor withdrew what was free", || {
-        cluster.status(1).donated == lent
+        cluster.status(1).donated_bytes == lent
     });
     assert!(donor.0.try_wait().unwrap().is_none());
     // Waiting closes the program's input.
@@ -153,6 +164,7 @@ fn the_study_counts_models_and_labels() {
         "{lines} lines, {pages} pages"
     );
     assert!((column("by_hops", "modelled_remote_memory_ns")[0] - lines * 1000.0).abs() < 1e-6);
+    assert!(json["model"]["local_memory_bytes"].is_u64());
     let faults = column("by_size", "modelled_faults");
     assert!(
         faults[0] == 0.0 && (0.2..0.5).contains(&faults[9]),

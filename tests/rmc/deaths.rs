@@ -60,7 +60,7 @@ fn a_region_outlives_its_donor() {
             ..
         }))
     ));
-    assert!(matches!(region.grow(1), Err(Error::OutOfMemory { .. })));
+    assert!(matches!(region.reserve(1), Err(Error::OutOfMemory { .. })));
 
     // The node that starts in its place lends other memory at the same addresses.
     let _successor = Worker::start(&cluster.pool, 2);
@@ -94,7 +94,7 @@ fn a_late_grant_is_cancelled() {
     .unwrap();
     let region = region_of(&impatient, 0);
     stop(&donor.process);
-    let error = region.grow(DONATED).unwrap_err();
+    let error = region.reserve(DONATED).unwrap_err();
     assert!(
         matches!(
             error,
@@ -104,7 +104,7 @@ fn a_late_grant_is_cancelled() {
     );
     signal(donor.process.id(), libc::SIGCONT);
     eventually("all of it could be borrowed", || {
-        region.grow(DONATED).is_ok()
+        region.reserve(DONATED).is_ok()
     });
 }
 
@@ -133,8 +133,10 @@ fn a_view_survives_the_death_of_its_owner() {
     owner.ask("freeze", 0, MIB - GRAIN);
     let view = reader.view(1, "table").unwrap();
     drop(owner);
-    eventually("the donor noticed", || cluster.status(2).draining == MIB);
-    assert!(region_of(&reader, 0).grow(1).is_err());
+    eventually("the donor noticed", || {
+        cluster.status(2).draining_bytes == MIB
+    });
+    assert!(region_of(&reader, 0).reserve(1).is_err());
     assert!(
         view.get::<u64>("sevens")
             .unwrap()
@@ -142,7 +144,9 @@ fn a_view_survives_the_death_of_its_owner() {
             .all(|word| *word == 7)
     );
     drop(view);
-    eventually("the memory came back", || cluster.status(2).free == MIB);
+    eventually("the memory came back", || {
+        cluster.status(2).free_bytes == MIB
+    });
 }
 
 #[test]
@@ -172,11 +176,11 @@ fn a_stopped_donor_gets_back_more_pieces_than_its_channel_holds() {
     let borrower = ControllerOptions::new().timeout(Duration::from_secs(1));
     let borrower = Controller::start(&cluster.node(1), &borrower).unwrap();
     let region = region_of(&borrower, 0);
-    (0..200).for_each(|_| eventually("it lent a grain", || region.grow(GRAIN).is_ok()));
+    (0..200).for_each(|_| eventually("it lent a grain", || region.reserve(GRAIN).is_ok()));
     stop(&donor.0);
     drop(region);
     signal(donor.0.id(), libc::SIGCONT);
-    eventually("all came back", || cluster.status(2).free == 16 * MIB);
+    eventually("all came back", || cluster.status(2).free_bytes == 16 * MIB);
 }
 
 #[test]
@@ -187,7 +191,7 @@ fn a_donor_that_is_dying_is_passed_over() {
         let donor = Worker::start(&cluster.pool, 2);
         signal(donor.process.id(), libc::SIGKILL);
         std::thread::sleep(Duration::from_micros(20 * round));
-        let grown = region.grow(GRAIN);
+        let grown = region.reserve(GRAIN);
         assert!(
             matches!(grown, Ok(()) | Err(Error::OutOfMemory { .. })),
             "{grown:?}"

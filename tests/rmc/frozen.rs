@@ -23,7 +23,7 @@ fn readers_see_each_phase_and_hold_back_the_thaw() {
             let frozen = region.freeze("tables").unwrap();
             let views = [&donor, &owner].map(|reader| reader.view(1, "tables").unwrap());
             let refused = frozen.thaw(Duration::ZERO).unwrap_err();
-            assert!(matches!(refused.error, Error::StillRead));
+            assert!(matches!(refused.error, Error::StillRead { .. }));
             let late = donor.view(1, "tables").unwrap();
             for table in [
                 views[0].get::<u64>("table"),
@@ -57,7 +57,7 @@ fn a_view_outlasts_its_owner() {
     let frozen = region.freeze("tables").unwrap();
     let view = reader.view(1, "tables").unwrap();
     drop(frozen);
-    assert_eq!(cluster.status(2).draining, MIB);
+    assert_eq!(cluster.status(2).draining_bytes, MIB);
     assert!(matches!(
         reader.region(&RegionOptions::new().size(1)),
         Err(Error::OutOfMemory { .. })

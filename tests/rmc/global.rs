@@ -54,7 +54,7 @@ fn installs_and_allocates() {
     assert!(HEAP.extents().iter().any(|extent| extent.donor == 3));
     assert!(Vec::<u8>::new().try_reserve(30 * MIB).is_err());
     drop(large);
-    assert!(HEAP.shrink() >= 29 * MIB);
+    assert!(HEAP.release_unused() >= 29 * MIB);
 
     let mut echo = Command::new("echo");
     // SAFETY: the closure does nothing. It makes the standard library use fork.
@@ -90,13 +90,15 @@ fn forks_with_a_region() {
         .for_each(|region| region.publish("sevens", filled(region, 4096, 7)));
     assert_eq!(
         forked(
-            || region.take().is_some_and(|region| region.grow(1).is_err()),
+            || region
+                .take()
+                .is_some_and(|region| region.reserve(1).is_err()),
             || ()
         ),
         0
     );
     let region = region.unwrap();
-    region.grow(MIB).unwrap();
+    region.reserve(MIB).unwrap();
     assert_eq!(cluster.status(2).lent, [(1, 2 * MIB)]);
     assert!(
         region

@@ -81,7 +81,10 @@ fn placement_follows_the_mesh() {
     assert_eq!(donors_of(&local_first), [6, 7, 10]);
     assert_eq!(local_first.extents()[0].address, Address(0));
     assert_eq!(
-        (cluster.status(6).private_free, cluster.status(6).free),
+        (
+            cluster.status(6).private_free_bytes,
+            cluster.status(6).free_bytes
+        ),
         (0, MIB)
     );
 }
@@ -119,14 +122,14 @@ fn threads_share_a_region() {
             scope.spawn(move || {
                 for round in 1..20 {
                     let words = filled(region, round * 50_000, thread);
-                    region.shrink();
+                    region.release_unused();
                     assert!(words.iter().all(|word| *word == thread));
                 }
             });
         }
     });
-    region.shrink();
-    assert_eq!(cluster.status(2).free, 64 * MIB);
+    region.release_unused();
+    assert_eq!(cluster.status(2).free_bytes, 64 * MIB);
 }
 
 #[test]
@@ -151,7 +154,7 @@ fn odd_layouts_are_honoured() {
             .is_err()
     );
     assert!(matches!(
-        region.grow(usize::MAX),
+        region.reserve(usize::MAX),
         Err(Error::OverLimit { .. })
     ));
 }
@@ -168,7 +171,7 @@ fn shrinking_returns_memory_from_between_live_blocks() {
         );
         drop(middle);
         let size = region.size();
-        assert_eq!(region.shrink(), size - region.size());
+        assert_eq!(region.release_unused(), size - region.size());
         assert!(region.size() <= 4 * GRAIN, "{:?}", region.extents());
         assert_eq!(cluster.status(2).lent, [(1, region.size())]);
         // The hole is used again, a part at a time.
@@ -201,7 +204,7 @@ fn exhaustion_is_an_error_that_takes_nothing() {
     let borrower = cluster.borrower(1);
     let region = region_of(&borrower, 0);
     let kept = Box::new_in(7, &region);
-    let (size, error) = (region.size(), region.grow(2 * MIB).unwrap_err());
+    let (size, error) = (region.size(), region.reserve(2 * MIB).unwrap_err());
     assert!(
         matches!(error, Error::OutOfMemory { requested, available, .. } if requested == 2 * MIB && available == 2 * MIB - size)
     );
@@ -211,7 +214,10 @@ fn exhaustion_is_an_error_that_takes_nothing() {
             .is_err()
     );
     assert_eq!(
-        (*kept, cluster.status(2).free + cluster.status(3).free),
+        (
+            *kept,
+            cluster.status(2).free_bytes + cluster.status(3).free_bytes
+        ),
         (7, 2 * MIB - region.size())
     );
     let over = borrower.region(&RegionOptions::new().limit(GRAIN).size(GRAIN + 1));
@@ -229,21 +235,21 @@ fn a_donor_cannot_withdraw_what_is_lent() {
     );
     donor.withdraw(2 * MIB).unwrap();
     assert!(matches!(
-        region.grow(1),
+        region.reserve(1),
         Err(Error::OutOfMemory { available: 0, .. })
     ));
     assert!(words.iter().all(|word| *word == 7));
     drop(words);
     drop(region);
     donor.withdraw(MIB).unwrap();
-    assert_eq!(cluster.status(2).donated, 0);
+    assert_eq!(cluster.status(2).donated_bytes, 0);
 }
 
 #[test]
 fn memory_is_committed_when_it_is_reserved() {
     let cluster = Cluster::hardware();
     let _donor = cluster.donor(2, 8 * MIB);
-    assert_eq!(cluster.status(2).locked, 0);
+    assert_eq!(cluster.status(2).locked_bytes, 0);
     let region = region_of(&cluster.borrower(1), 2 * MIB + GRAIN);
     let mut resident = vec![0; region.size() / 4096];
     // SAFETY: the range is mapped, and there is a byte for each of its pages.
@@ -256,7 +262,7 @@ fn memory_is_committed_when_it_is_reserved() {
     };
     assert!(result == 0 && resident.iter().all(|page| page & 1 == 1));
     assert!(
-        [0, region.size()].contains(&cluster.status(2).locked),
+        [0, region.size()].contains(&cluster.status(2).locked_bytes),
         "whether it may lock is up to the limits"
     );
 }
@@ -273,7 +279,7 @@ fn a_donor_commits_ahead_as_much_as_it_has_lent() {
     assert_eq!(committed(), 0);
     let region = region_of(&cluster.borrower(1), 4 * MIB);
     eventually("it was ahead", || committed() == 8 * MIB);
-    region.grow(4 * MIB).unwrap();
+    region.reserve(4 * MIB).unwrap();
     assert_eq!(nonzero_words(&region, 0), 0);
     eventually("it was ahead again", || committed() == 16 * MIB);
 }
@@ -310,7 +316,7 @@ fn bad_options_are_refused_by_name() {
         .contains("node 2's address map")
     );
     let _first = Controller::start(&node, &options()).unwrap();
-    assert!(refusal(&node, options()).contains("open already"));
+    assert!(refusal(&node, options()).contains("this node has a controller already"));
     assert!(
         other
             .region(&RegionOptions::new().limit(usize::MAX))

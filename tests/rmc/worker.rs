@@ -90,7 +90,7 @@ impl Slot {
 
     fn grow(&self, bytes: usize) {
         let size = self.region.size();
-        match self.region.grow(bytes) {
+        match self.region.reserve(bytes) {
             Ok(()) => assert_eq!(
                 nonzero_words(&self.region, size),
                 0,
@@ -164,7 +164,7 @@ fn obeys() {
                     let word = slot.blocks.swap_remove(number % slot.blocks.len());
                     drop(slot.region.take::<u64>(&word.to_string()).unwrap());
                 }
-                slot.region.shrink();
+                slot.region.release_unused();
             }
             "drop-orphans" => {
                 for slot in &mut slots {

@@ -113,7 +113,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 fn open_running(path: &Path) -> anyhow::Result<Pool> {
     // The program may change its directory before it asks for the status.
     let pool = Pool::open(std::path::absolute(path)?)?;
-    let has_donor = rmc::status(&pool)?.iter().any(|node| node.donated > 0);
+    let has_donor = rmc::status(&pool)?
+        .iter()
+        .any(|node| node.donated_bytes > 0);
     ensure!(
         has_donor,
         "no node of {path:?} donates memory; start one with `bi rmc donate`"

@@ -57,14 +57,14 @@ fn to_json(node: &NodeStatus) -> serde_json::Value {
         .map(|(borrower, bytes)| json!({ "borrower": borrower, "bytes": bytes }));
     json!({
         "node": node.node,
-        "process": node.process,
+        "pid": node.pid,
         "numa_node": node.numa_node,
-        "private": node.private,
-        "private_free": node.private_free,
-        "donated": node.donated,
-        "free": node.free,
-        "draining": node.draining,
-        "locked": node.locked,
+        "private_bytes": node.private_bytes,
+        "private_free_bytes": node.private_free_bytes,
+        "donated_bytes": node.donated_bytes,
+        "free_bytes": node.free_bytes,
+        "draining_bytes": node.draining_bytes,
+        "locked_bytes": node.locked_bytes,
         "lent": lent.collect::<Vec<_>>(),
     })
 }
@@ -83,7 +83,7 @@ fn print_tables(out: &mut impl Write, nodes: &[NodeStatus]) -> io::Result<()> {
     ];
     writeln!(
         out,
-        "node  process  numa{}",
+        "node      pid  numa{}",
         headings.map(|heading| format!("{heading:>11}")).concat()
     )?;
     for node in nodes {
@@ -93,19 +93,19 @@ fn print_tables(out: &mut impl Write, nodes: &[NodeStatus]) -> io::Result<()> {
             .map(|(.., bytes)| bytes)
             .sum();
         let sizes = [
-            node.private,
-            node.donated,
-            node.free,
+            node.private_bytes,
+            node.donated_bytes,
+            node.free_bytes,
             lent,
-            node.draining,
-            node.locked,
+            node.draining_bytes,
+            node.locked_bytes,
             borrowed,
         ];
         let sizes = sizes.map(|bytes| format!("{:>11}", show(bytes))).concat();
         writeln!(
             out,
             "{:>4} {:>8} {:>5}{sizes}",
-            node.node, node.process, node.numa_node
+            node.node, node.pid, node.numa_node
         )?;
     }
     writeln!(

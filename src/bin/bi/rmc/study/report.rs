@@ -175,7 +175,7 @@ impl Report {
                 "swap_ns": self.model.swap,
                 "cores": self.model.cores,
                 "outstanding": self.model.outstanding,
-                "local_memory": self.local_memory,
+                "local_memory_bytes": self.local_memory,
             },
             "searches": self.searches,
             "by_hops": rows(&self.by_hops),
