@@ -7,6 +7,8 @@ use graph_apps::{Round, Schedule, Vertex, VertexProgram};
 struct WidestPath;
 
 impl VertexProgram for WidestPath {
+    // For a struct of your own, import `graph_apps::bounded_incoherence::Plain` and add
+    // `#[derive(Plain)] #[plain(crate = graph_apps::bounded_incoherence)] #[repr(C)]`.
     type Value = f32;
     type Sum = f32;
     const EMPTY: f32 = 0.0;

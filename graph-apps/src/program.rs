@@ -9,6 +9,54 @@ use bounded_incoherence::Plain;
 /// ([`apply`](Self::apply)). Every node holds its own copy of the program.
 ///
 /// `examples/widest_path.rs` is a whole program with its command line.
+///
+/// # Values of your own type
+///
+/// Values cross between nodes as bytes, so they must be [`Plain`]. Numbers and arrays of them are.
+/// A struct with no padding derives it through this crate, with no second dependency:
+///
+/// ```
+/// use graph_apps::bounded_incoherence::Plain;
+/// use graph_apps::{Config, Round, Schedule, Vertex, VertexProgram, input::Graph};
+///
+/// #[derive(Clone, Copy, PartialEq, Plain)]
+/// #[plain(crate = graph_apps::bounded_incoherence)]
+/// #[repr(C)]
+/// struct Route {
+///     hops: u32,
+///     source: u32,
+/// }
+///
+/// struct NearestSource;
+///
+/// impl VertexProgram for NearestSource {
+///     type Value = Route;
+///     type Sum = Route;
+///     const EMPTY: Route = Route { hops: u32::MAX, source: 0 };
+///     const SCHEDULE: Schedule = Schedule::Active;
+///
+///     fn init(&self, vertex: Vertex, _: &Round) -> Route {
+///         if vertex.is_source { Route { hops: 0, source: vertex.index } } else { Self::EMPTY }
+///     }
+///
+///     fn scatter(&self, route: Route, _: f32) -> Route {
+///         Route { hops: route.hops.saturating_add(1), ..route }
+///     }
+///
+///     fn gather(&self, left: Route, right: Route) -> Route {
+///         std::cmp::min_by_key(left, right, |route| (route.hops, route.source))
+///     }
+///
+///     fn apply(&self, _: Vertex, old: Route, best: Route, _: &Round) -> Route {
+///         self.gather(old, best)
+///     }
+/// }
+///
+/// let graph = Graph::from_edges(4, vec![[0, 1], [1, 2], [3, 2]])?;
+/// let routes = graph_apps::run(&NearestSource, graph, &[0, 3], &Config::default())?.values;
+/// assert!(routes.iter().map(|route| route.source).eq([0, 0, 3, 3]));
+/// # Ok::<(), graph_apps::Error>(())
+/// ```
 pub trait VertexProgram: Sync {
     /// What a vertex holds and its mirrors read. It must equal itself, so it is never NaN.
     ///
