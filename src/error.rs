@@ -6,7 +6,8 @@ use std::{fmt, io};
 /// A result with this library's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why an operation failed. A failed operation leaves the pool's data as it was.
+/// Why an operation failed. A failed operation leaves the pool's data as it was, except that an
+/// update of a [`Partitioned`](crate::Partitioned) map may have been made in part.
 #[derive(Debug)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each variant's text explains its fields")]
@@ -163,7 +164,7 @@ impl fmt::Display for Error {
             Error::InvalidArgument { reason } => f.write_str(reason),
             Error::NodeTaken { node } => write!(
                 f,
-                "node {node} is a member of the pool; if its host has failed or restarted, evict it with `bi evict`"
+                "node {node} is still a member of the pool: stop it, or use another id; if its host has failed or restarted, see `bi evict`"
             ),
             Error::Evicted { node } => {
                 write!(f, "this node ({node}) was evicted and must join again")
@@ -179,13 +180,23 @@ impl fmt::Display for Error {
                 expected,
                 found,
             } => {
-                write!(f, "root {name:?} holds {found}, not {expected}")
+                write!(f, "root {name:?} holds {found}, not {expected}")?;
+                match found.strip_suffix("...") {
+                    Some(start) if expected.starts_with(start) => {
+                        f.write_str(": they differ past the part that the pool spells out")
+                    }
+                    _ => Ok(()),
+                }
             }
             Error::TooManyRoots { limit } => write!(f, "the pool holds its limit of {limit} roots"),
             Error::AlreadyOpen { name } => write!(f, "this node has {name:?} open already"),
             Error::HeapFull { bytes } => {
                 write!(f, "the pool's heap is full: no room for {bytes} bytes")
             }
+            Error::Lagging { node, bytes: 0 } => write!(
+                f,
+                "node {node} holds back a grace period: it is stopped, in a long section, or not running its engine"
+            ),
             Error::Lagging { node, bytes } => write!(
                 f,
                 "node {node} holds back the reuse of {bytes} bytes: it is stopped, in a long section, or not running its engine"
@@ -205,7 +216,7 @@ impl fmt::Display for Error {
             Error::Reentered => {
                 write!(
                     f,
-                    "this thread is inside the update, lock or engine pass that it would wait for"
+                    "this thread is inside the update, lock or engine pass that it would wait for; inside an update, use the methods that take its batch, such as `set_in`"
                 )
             }
         }

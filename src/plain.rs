@@ -23,6 +23,17 @@ use crate::rcu::LinkWord;
 /// }
 /// ```
 ///
+/// If this crate has another name in yours, add `#[plain(crate = path)]`.
+///
+/// ```
+/// use bounded_incoherence as shared;
+///
+/// #[derive(shared::Plain)]
+/// #[plain(crate = shared)]
+/// #[repr(C)]
+/// struct Port(u16);
+/// ```
+///
 /// A pointer into one process's heap cannot enter a pool:
 ///
 /// ```compile_fail,E0277
@@ -48,6 +59,10 @@ use crate::rcu::LinkWord;
 ///
 /// Implement it only by deriving. The layout must be fixed and without padding, every bit pattern
 /// must be a valid value, and only links may change behind a shared reference.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be stored in a pool",
+    note = "store numbers, arrays, `Link`s and structs that derive `Plain`; for a `bool` or an enum, store an integer"
+)]
 pub unsafe trait Plain: Sized + Send + Sync + 'static {
     #[doc(hidden)]
     const HAS_LINKS: bool = false;

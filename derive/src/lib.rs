@@ -2,10 +2,10 @@
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
-use syn::{Data, DeriveInput, Error, Result, parse_macro_input, parse_quote};
+use syn::{Attribute, Data, DeriveInput, Error, Path, Result, parse_macro_input, parse_quote};
 
 /// Implements `Plain` for a `#[repr(C)]` struct of `Plain` fields with no padding.
-#[proc_macro_derive(Plain)]
+#[proc_macro_derive(Plain, attributes(plain))]
 pub fn derive_plain(input: proc_macro::TokenStream) -> proc_macro::TokenStream {
     expand(parse_macro_input!(input))
         .unwrap_or_else(Error::into_compile_error)
@@ -20,7 +20,7 @@ fn expand(mut input: DeriveInput) -> Result<TokenStream> {
     };
     check_representation(&input)?;
 
-    let library = quote!(::bounded_incoherence);
+    let library = library_path(&input)?;
     for parameter in input.generics.type_params_mut() {
         parameter.bounds.push(parse_quote!(#library::Plain));
     }
@@ -63,13 +63,30 @@ fn expand(mut input: DeriveInput) -> Result<TokenStream> {
     })
 }
 
-fn check_representation(input: &DeriveInput) -> Result<()> {
-    let mut fixed = false;
-    for attribute in input
+fn library_path(input: &DeriveInput) -> Result<Path> {
+    let mut library = parse_quote!(::bounded_incoherence);
+    for attribute in attributes(input, "plain") {
+        attribute.parse_nested_meta(|setting| {
+            if !setting.path.is_ident("crate") {
+                return Err(setting.error("the only setting is `crate = path`"));
+            }
+            library = setting.value()?.parse()?;
+            Ok(())
+        })?;
+    }
+    Ok(library)
+}
+
+fn attributes<'a>(input: &'a DeriveInput, name: &'a str) -> impl Iterator<Item = &'a Attribute> {
+    input
         .attrs
         .iter()
-        .filter(|attribute| attribute.path().is_ident("repr"))
-    {
+        .filter(move |attribute| attribute.path().is_ident(name))
+}
+
+fn check_representation(input: &DeriveInput) -> Result<()> {
+    let mut fixed = false;
+    for attribute in attributes(input, "repr") {
         attribute.parse_nested_meta(|hint| {
             if hint.path.is_ident("packed") {
                 return Err(hint.error("a `Plain` struct cannot be packed: links must be aligned"));

@@ -2,19 +2,24 @@
 
 use std::cmp::Ordering;
 
+use super::AsData;
 use crate::Plain;
 use crate::cache::LINE;
 use crate::plain::Shape;
 
 /// A key or a value of a map: a [`Plain`](trait@Plain) type that is `Copy`, or `str` or `[u8]` of
-/// any length.
+/// any length. The trait is sealed.
 ///
 /// A pointer into one process's heap is none of these. Use `str` for a `String`:
 ///
 /// ```compile_fail,E0277
 /// fn names(map: &bounded_incoherence::HashMap<u64, String>) {}
 /// ```
-pub trait Data: Bytes + ToOwned + Send + Sync + 'static {}
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be a key or value of a map",
+    note = "use `str` for a `String`, `[u8]` for a `Vec<u8>`, or a `Copy` type that derives `Plain`"
+)]
+pub trait Data: Bytes + ToOwned<Owned: AsData<Self>> + Send + Sync + 'static {}
 
 impl<T: Plain + Copy> Data for T {}
 impl Data for [u8] {}
@@ -23,17 +28,23 @@ impl Data for str {}
 /// Seals [`Data`].
 pub trait Bytes {
     /// The size of every value, if they have just one.
+    #[doc(hidden)]
     const SIZE: Option<usize> = None;
+    #[doc(hidden)]
     const ALIGN: usize = 1;
 
+    #[doc(hidden)]
     fn spell(shape: &mut Shape);
 
+    #[doc(hidden)]
     fn stored_bytes(&self) -> &[u8];
 
     /// `None` if no value has these bytes, or could lie where they do.
+    #[doc(hidden)]
     fn from_stored(bytes: &[u8]) -> Option<&Self>;
 
     /// How the value that was stored as `bytes` compares with `other`. Strings are not validated.
+    #[doc(hidden)]
     #[inline]
     fn order(bytes: &[u8], other: &Self) -> Option<Ordering>
     where

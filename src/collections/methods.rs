@@ -42,14 +42,14 @@ macro_rules! map_methods {
 
         /// A copy of the value of `key`, at most one engine pass old.
         #[cfg_attr(not(debug_assertions), inline(always))]
-        pub fn get(&self, key: impl Borrow<K>) -> Result<Option<V::Owned>> {
-            self.copy_cached(key.borrow(), &self.anchor.node().bi_enter())
+        pub fn get(&self, key: impl AsData<K>) -> Result<Option<V::Owned>> {
+            self.copy_cached(key.as_data(), &self.anchor.node().bi_enter())
         }
 
         /// A copy of the value of `key`, as fresh as asked.
         pub fn get_with(
             &self,
-            key: impl Borrow<K>,
+            key: impl AsData<K>,
             freshness: Freshness,
         ) -> Result<Option<V::Owned>> {
             let guard = self.anchor.node().bi_enter();
@@ -58,18 +58,18 @@ macro_rules! map_methods {
 
         /// The value of `key` in place. It does not change while `guard` lasts.
         #[inline]
-        pub fn read<'g>(&self, key: impl Borrow<K>, guard: &'g Guard<'_>) -> Result<Option<&'g V>> {
-            self.find_cached(self.anchor.links_in(guard)?, key.borrow(), guard)
+        pub fn read<'g>(&self, key: impl AsData<K>, guard: &'g Guard<'_>) -> Result<Option<&'g V>> {
+            self.find_cached(self.anchor.links_in(guard)?, key.as_data(), guard)
         }
 
         /// The value of `key` in place, as fresh as asked.
         pub fn read_with<'g>(
             &self,
-            key: impl Borrow<K>,
+            key: impl AsData<K>,
             freshness: Freshness,
             guard: &'g Guard<'_>,
         ) -> Result<Option<&'g V>> {
-            let (links, key) = (self.anchor.links_in(guard)?, key.borrow());
+            let (links, key) = (self.anchor.links_in(guard)?, key.as_data());
             if let Freshness::Within(age) = freshness {
                 self.anchor.node().catch_up_within(age)?;
             }
@@ -83,14 +83,14 @@ macro_rules! map_methods {
         pub fn read_in<'b>(
             &self,
             batch: &'b Batch<'_>,
-            key: impl Borrow<K>,
+            key: impl AsData<K>,
         ) -> Result<Option<&'b V>> {
-            self.find(self.anchor.links_in(batch)?, key.borrow(), batch)
+            self.find(self.anchor.links_in(batch)?, key.as_data(), batch)
         }
 
         /// Whether the map has `key`, as of at most one engine pass ago.
         #[inline]
-        pub fn contains_key(&self, key: impl Borrow<K>) -> Result<bool> {
+        pub fn contains_key(&self, key: impl AsData<K>) -> Result<bool> {
             Ok(self.read(key, &self.anchor.node().bi_enter())?.is_some())
         }
 
@@ -108,17 +108,17 @@ macro_rules! map_methods {
         /// Sets the value of `key`, and returns the one that it had.
         pub fn insert(
             &self,
-            key: impl Borrow<K>,
-            value: impl Borrow<V>,
+            key: impl AsData<K>,
+            value: impl AsData<V>,
         ) -> Result<Option<V::Owned>> {
-            self.commit_one((key.borrow(), Some(value.borrow())))
+            self.commit_one((key.as_data(), Some(value.as_data())))
         }
 
         /// Removes `key`, and returns the value that it had.
         ///
         /// This copies the key's neighbours, so it can fail in a full heap. `clear` cannot.
-        pub fn remove(&self, key: impl Borrow<K>) -> Result<Option<V::Owned>> {
-            self.commit_one((key.borrow(), None))
+        pub fn remove(&self, key: impl AsData<K>) -> Result<Option<V::Owned>> {
+            self.commit_one((key.as_data(), None))
         }
 
         pub(super) fn commit_one(&self, change: Change<'_, K, V>) -> Result<Option<V::Owned>> {
@@ -130,25 +130,25 @@ macro_rules! map_methods {
         pub fn insert_in<'b>(
             &self,
             batch: &'b Batch<'_>,
-            key: impl Borrow<K>,
-            value: impl Borrow<V>,
+            key: impl AsData<K>,
+            value: impl AsData<V>,
         ) -> Result<Option<&'b V>> {
-            self.change_one(batch, (key.borrow(), Some(value.borrow())))
+            self.change_one(batch, (key.as_data(), Some(value.as_data())))
         }
 
         /// Removes when `batch` commits. If this fails, the batch is as it was.
         pub fn remove_in<'b>(
             &self,
             batch: &'b Batch<'_>,
-            key: impl Borrow<K>,
+            key: impl AsData<K>,
         ) -> Result<Option<&'b V>> {
-            self.change_one(batch, (key.borrow(), None))
+            self.change_one(batch, (key.as_data(), None))
         }
 
         /// Inserts all of `entries`, in any order, or none. This is the way to load a map.
         pub fn extend(
             &self,
-            entries: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+            entries: impl IntoIterator<Item = (impl AsData<K>, impl AsData<V>)>,
         ) -> Result<()> {
             self.apply(entries.into_iter().map(|(key, value)| (key, Some(value))))
         }
@@ -159,12 +159,12 @@ macro_rules! map_methods {
         /// It is one update, and writes each block once, however many of its keys change.
         pub fn apply(
             &self,
-            changes: impl IntoIterator<Item = (impl Borrow<K>, Option<impl Borrow<V>>)>,
+            changes: impl IntoIterator<Item = (impl AsData<K>, Option<impl AsData<V>>)>,
         ) -> Result<()> {
             let owned: Vec<_> = changes.into_iter().collect();
             let changes: Vec<Change<'_, K, V>> = owned
                 .iter()
-                .map(|(key, value)| (key.borrow(), value.as_ref().map(Borrow::borrow)))
+                .map(|(key, value)| (key.as_data(), value.as_ref().map(AsData::as_data)))
                 .collect();
             self.anchor
                 .update(|batch| self.change_many(batch, &changes))

@@ -5,6 +5,7 @@
 //! links is a valid map, also the mix that a writer leaves when it dies in a commit.
 
 mod anchor;
+mod as_data;
 mod cell;
 mod data;
 mod freshness;
@@ -14,6 +15,7 @@ mod ordered;
 mod partitioned;
 mod row;
 
+pub use as_data::AsData;
 pub use cell::Cell;
 pub use data::Data;
 pub use freshness::Freshness;

@@ -226,7 +226,8 @@ impl Node {
     }
 
     /// Calls `callback` in every pass, for memory that the logs do not cover: the links of
-    /// [untracked](crate::Tracking::Untracked) objects, or a [`SharedArray`](crate::SharedArray).
+    /// [untracked](crate::Tracking::Untracked) objects, which it [adds](Stale::add), or an array, which
+    /// it [invalidates](crate::Part::invalidate).
     ///
     /// The callback may read. An update or a pass inside it fails with [`Error::Reentered`]. If it
     /// panics, that pass acknowledges nothing.

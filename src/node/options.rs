@@ -77,7 +77,7 @@ impl NodeOptions {
     }
 
     /// Emulates the cache, and reports this node's accesses to `checker`. Every node of the pool
-    /// must have the same one.
+    /// must have the same one: races with a node that has none go unreported.
     pub fn checked(mut self, checker: &Checker) -> NodeOptions {
         self.checker = Some(checker.clone());
         self.backend(Backend::Emulated)

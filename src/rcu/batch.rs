@@ -1,8 +1,9 @@
 //! The write side as users see it: allocating, linking and freeing, all or nothing.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::ops::Deref;
+use std::time::Instant;
 
 use super::block::{BlockHeader, BlockState};
 use super::guard::{Guard, NO_PLACE};
@@ -32,6 +33,8 @@ pub struct Batch<'n> {
     guard: Guard<'n>,
     pub(super) new_roots: RefCell<NewRoots<'n>>,
     pub(super) writer: RefCell<ExclusiveGuard<'n, Writer>>,
+    /// Whether an allocation has found the heap full.
+    was_full: Cell<bool>,
 }
 
 impl Node {
@@ -63,10 +66,32 @@ impl Node {
     /// assert_eq!(guard.bi_dereference(&greeting)?.as_deref(), Some(&b"goodbye"[..]));
     /// # Ok::<(), bounded_incoherence::Error>(())
     /// ```
-    pub fn update<R>(&self, mut changes: impl FnMut(&Batch<'_>) -> Result<R>) -> Result<R> {
+    pub fn update<R>(&self, changes: impl FnMut(&Batch<'_>) -> Result<R>) -> Result<R> {
+        self.try_update(changes)
+    }
+
+    /// As [`update`](Node::update), for `changes` that may give up with an error of your own.
+    ///
+    /// ```
+    /// use bounded_incoherence::{Cell, emulate};
+    ///
+    /// let [node] = emulate()?;
+    /// let balance = Cell::create(&node, "balance", 10_i64)?;
+    /// let outcome: Result<(), Box<dyn std::error::Error>> = node.try_update(|batch| {
+    ///     balance.set_in(batch, -5)?;
+    ///     Err("no funds".into())
+    /// });
+    /// assert!(outcome.is_err());
+    /// assert_eq!(balance.get()?, 10);
+    /// # Ok::<(), bounded_incoherence::Error>(())
+    /// ```
+    pub fn try_update<R, E: From<Error>>(
+        &self,
+        mut changes: impl FnMut(&Batch<'_>) -> Result<R, E>,
+    ) -> Result<R, E> {
         let core = &*self.core;
         // Other threads of this node may keep the heap full, so the retries end with the timeout.
-        let mut first_wait = None;
+        let mut first_wait: Option<Instant> = None;
         loop {
             let batch = Batch::begin(core)?;
             let error = match changes(&batch) {
@@ -77,20 +102,15 @@ impl Node {
                 Err(error) => error,
             };
             let awaited = batch.writer.borrow().last_retirement();
+            let has_time = first_wait.is_none_or(|start| start.elapsed() < core.options.timeout);
+            let Some(position) = awaited.filter(|_| batch.was_full.get() && has_time) else {
+                return Err(error);
+            };
             drop(batch);
-            match (&error, awaited) {
-                (Error::HeapFull { .. }, Some(position))
-                    if first_wait.is_none_or(|start: std::time::Instant| {
-                        start.elapsed() < core.options.timeout
-                    }) =>
-                {
-                    first_wait.get_or_insert_with(std::time::Instant::now);
-                    core.await_reuse(core.options.timeout, |_, acknowledged| {
-                        acknowledged >= position
-                    })?;
-                }
-                _ => return Err(error),
-            }
+            first_wait.get_or_insert_with(Instant::now);
+            core.await_reuse(core.options.timeout, |_, acknowledged| {
+                acknowledged >= position
+            })?;
         }
     }
 }
@@ -102,6 +122,7 @@ impl<'n> Batch<'n> {
             guard: Guard::new(core),
             new_roots: RefCell::default(),
             writer: RefCell::new(writer),
+            was_full: Cell::new(false),
         })
     }
 
@@ -182,7 +203,8 @@ impl<'n> Batch<'n> {
         let needed = bytes.saturating_add(value_at);
         let block = writer
             .heap
-            .allocate(core, needed, BlockHeader::live(bytes))?;
+            .allocate(core, needed, BlockHeader::live(bytes))
+            .inspect_err(|error| self.note_failure(error))?;
         let filled = block.offset..block.offset + needed;
         core.cache.will_write(filled.clone());
         let raw = RawLink::new(
@@ -195,6 +217,12 @@ impl<'n> Batch<'n> {
         }
         writer.changes.note_born(block, filled, has_links);
         Ok(raw)
+    }
+
+    pub(super) fn note_failure(&self, error: &Error) {
+        if matches!(error, Error::HeapFull { .. }) {
+            self.was_full.set(true);
+        }
     }
 
     /// Follows `link` as this batch has left it.

@@ -118,6 +118,7 @@ unsafe impl<T: Object + ?Sized> Plain for Link<T> {
 }
 
 /// What a link can point to: any [`Plain`] type, or a slice of one. Its alignment is at most 64.
+/// The trait is sealed.
 pub trait Object: sealed::Sealed + Send + Sync + 'static {}
 
 impl<T: Plain> Object for T {}
@@ -129,14 +130,19 @@ pub(crate) mod sealed {
 
     pub trait Sealed {
         /// The distance from the start of a block to its value, past the header.
+        #[doc(hidden)]
         const VALUE_AT: usize;
         /// The size of the value, unless the block's header has to tell.
+        #[doc(hidden)]
         const BYTES: Option<usize>;
 
+        #[doc(hidden)]
         fn describe_object(shape: &mut Shape);
 
+        #[doc(hidden)]
         fn pointer(address: *const u8, bytes: usize) -> *const Self;
 
+        #[doc(hidden)]
         fn has_untracked_links(&self) -> bool;
     }
 

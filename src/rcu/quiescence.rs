@@ -69,7 +69,7 @@ impl Core {
             };
             drop(writer);
             if slowest.node == self.id && self.is_thread_in_section() {
-                return Err(lagging);
+                return Err(Error::InsideSection);
             }
             self.pause_for(slowest.node, &mut waiter, "acknowledge")
                 .map_err(|error| match error {
@@ -135,8 +135,9 @@ impl Node {
         Ok(before.saturating_sub(writer.awaiting_bytes))
     }
 
-    /// Waits for a grace period, so that all that this node has freed is reused, and gives its
-    /// empty slabs back to the pool. It reads the header of each block that this node owns.
+    /// Waits for a grace period: no section on any node can then reach what this node has unlinked,
+    /// and all that it has freed is reused. It also gives empty slabs back to the pool, for which
+    /// it reads the header of each block that this node owns.
     ///
     /// Fails with [`Error::Lagging`] after `timeout`, and with [`Error::InsideSection`] at once.
     pub fn reclaim_all(&self, timeout: Duration) -> Result<()> {
@@ -148,7 +149,7 @@ impl Node {
         let mut writer = core.lock_writer()?;
         core.evict_the_dead()?;
         writer.heap.sweep(core, true)?;
-        let position = writer.last_retirement().unwrap_or(0);
+        let position = writer.last_retirement().unwrap_or(0).max(writer.log.head());
         drop(writer);
         core.await_reuse(timeout, |_, acknowledged| acknowledged >= position)?
             .heap

@@ -111,7 +111,8 @@ impl RootEntry {
     }
 
     fn check_type(self, type_text: &str) -> Result<RootEntry> {
-        if self.fingerprint == checksum(type_text.bytes()) {
+        if self.fingerprint == checksum(type_text.bytes()) && self.type_text == abridged(type_text)
+        {
             return Ok(self);
         }
         Err(Error::WrongRootType {
@@ -269,7 +270,8 @@ impl Batch<'_> {
         }
 
         let start = if kind == RootKind::Bulk && is_large(&core.layout, bytes) {
-            let block = self.writer.borrow_mut().heap.allocate_bulk(core, bytes)?;
+            let block = self.writer.borrow_mut().heap.allocate_bulk(core, bytes);
+            let block = block.inspect_err(|error| self.note_failure(error))?;
             if let Some(watch) = &core.watch {
                 watch.forget(block.range());
             }

@@ -60,11 +60,13 @@ impl<T: Plain + Copy> SharedArray<T> {
         node.core
             .layout
             .check_node(lengths.len().saturating_sub(1))?;
-        let part_bytes = |len: &usize| {
-            len.saturating_mul(size_of::<T>())
-                .min(node.pool().size())
-                .next_multiple_of(LINE)
-        };
+        let wanted = lengths.iter().fold(0_usize, |sum, len| {
+            sum.saturating_add(len.saturating_mul(size_of::<T>()))
+        });
+        if wanted > node.pool().size() {
+            return Err(Error::HeapFull { bytes: wanted });
+        }
+        let part_bytes = |len: &usize| (len * size_of::<T>()).next_multiple_of(LINE);
         let bytes = lengths.iter().map(part_bytes).sum();
         let type_text = Shape::of("SharedArray<", T::describe, &format!(">{lengths:?}"));
         let mut next = node.attach_root(name, &type_text, bytes, bytes)?.area.start;
@@ -102,7 +104,12 @@ impl<T: Plain + Copy> SharedArray<T> {
 
     /// The part that node `owner` writes. Panics if there is none.
     #[inline]
+    #[track_caller]
     pub fn part(&self, owner: usize) -> Part<'_, T> {
+        assert!(
+            owner < self.parts.len(),
+            "node {owner} has no part in this array"
+        );
         let (core, (offset, len)) = (&*self.node.core, self.parts[owner]);
         let is_checked = core.watch.is_some() && !self.is_stale_by_design;
         let start = core

@@ -22,6 +22,8 @@ pub struct Barrier {
     node: Node,
     lines: usize,
     round: u64,
+    /// Whether the latest wait failed, which leaves this node in its round.
+    has_failed: bool,
     peers: Vec<Peer>,
     /// The peers that were not yet in this round at the latest look.
     late: Vec<Peer>,
@@ -74,6 +76,7 @@ impl Barrier {
             node: node.clone(),
             lines,
             round,
+            has_failed: false,
             peers,
             late,
             stale: Lines::default(),
@@ -85,6 +88,7 @@ impl Barrier {
     pub fn arrive(&mut self) -> Result<()> {
         self.node.core.check_member_afresh()?;
         self.round = self.round.wrapping_add(1);
+        self.has_failed = false;
         let own_line = self.lines + self.node.id() * LINE;
         self.node.core.note_signal(own_line, self.round);
         self.node.core.cache.publish(own_line, self.round);
@@ -97,6 +101,7 @@ impl Barrier {
     /// Fails with [`Error::PeerGone`] if one has left or died before arriving, and with
     /// [`Error::TimedOut`], after which it can be called again.
     pub fn wait(&mut self, timeout: Duration) -> Result<()> {
+        self.has_failed = true;
         self.node.core.check_member()?;
         let mut waiter = Waiter::new(timeout);
         while let Some(first) = self.poll() {
@@ -112,12 +117,16 @@ impl Barrier {
                 .core
                 .note_signal_seen(self.lines + peer.node * LINE, self.round);
         }
+        self.has_failed = false;
         Ok(())
     }
 
-    /// [`arrive`](Barrier::arrive), then [`wait`](Barrier::wait).
+    /// [`arrive`](Barrier::arrive), then [`wait`](Barrier::wait). After a wait that failed, it only
+    /// waits again, so it too can be repeated.
     pub fn arrive_and_wait(&mut self, timeout: Duration) -> Result<()> {
-        self.arrive()?;
+        if !self.has_failed {
+            self.arrive()?;
+        }
         self.wait(timeout)
     }
 

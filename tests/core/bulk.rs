@@ -198,3 +198,22 @@ fn a_full_channel_times_out_and_keeps_what_it_has_for_a_later_receiver() {
     assert_eq!(receiver.recv(LONG).unwrap(), [1; 100]);
     assert_error!(receiver.recv(SHORT), Error::TimedOut { node: 0, .. });
 }
+
+#[test]
+fn repeating_arrive_and_wait_after_a_timeout_does_not_arrive_twice() {
+    let nodes: [_; 2] = emulate().unwrap();
+    let [mut early, mut late] = nodes
+        .each_ref()
+        .map(|node| Barrier::attach(node, "barrier", 2).unwrap());
+    for _ in 0..2 {
+        assert_error!(
+            early.arrive_and_wait(SHORT),
+            Error::TimedOut { node: 1, .. }
+        );
+    }
+    late.arrive_and_wait(LONG).unwrap();
+    assert_error!(late.arrive_and_wait(SHORT), Error::TimedOut { node: 0, .. });
+    early.arrive_and_wait(LONG).unwrap();
+    early.arrive_and_wait(LONG).unwrap();
+    late.arrive_and_wait(LONG).unwrap();
+}

@@ -324,3 +324,18 @@ fn a_new_writer_does_not_write_back_stale_untracked_links() {
         );
     }
 }
+
+#[test]
+fn reclaim_all_waits_for_readers_of_what_was_only_unlinked() {
+    let [writer, reader] = emulate().unwrap();
+    let root = Root::create(&writer, "root", Link::<u64>::null()).unwrap();
+    let guard = reader.bi_enter();
+    writer
+        .update(|batch| batch.bi_assign_pointer(&root, None))
+        .unwrap();
+    reader.reader_engine().unwrap();
+    assert_error!(writer.reclaim_all(SHORT), Error::Lagging { node: 1, .. });
+    drop(guard);
+    reader.reader_engine().unwrap();
+    writer.reclaim_all(LONG).unwrap();
+}

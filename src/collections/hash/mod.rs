@@ -8,7 +8,6 @@ mod glance;
 pub(crate) mod hasher;
 mod write;
 
-use std::borrow::Borrow;
 use std::fmt;
 use std::iter::FusedIterator;
 use std::marker::PhantomData;
@@ -17,7 +16,7 @@ use super::anchor::Anchor;
 use super::methods::{Change, debug_entries, map_methods};
 use super::partitioned::request;
 use super::row::{Row, Slot};
-use super::{Data, Freshness};
+use super::{AsData, Data, Freshness};
 use crate::plain::Shape;
 use crate::rcu::RootEntry;
 use crate::rcu::raw::{AnyLink, Fresh, Reader};

@@ -7,7 +7,6 @@ mod iter;
 mod page;
 mod write;
 
-use std::borrow::Borrow;
 use std::fmt;
 use std::hint::select_unpredictable;
 use std::marker::PhantomData;
@@ -17,7 +16,7 @@ use super::anchor::Anchor;
 use super::methods::{Change, debug_entries, map_methods};
 use super::partitioned::request;
 use super::row::{Row, Slot};
-use super::{Data, Freshness};
+use super::{AsData, Data, Freshness};
 use crate::plain::Shape;
 use crate::rcu::RootEntry;
 use crate::rcu::raw::{AnyLink, Fresh, Reader};
@@ -72,13 +71,13 @@ impl<K: Data + Ord + ?Sized, V: Data + ?Sized> OrderedMap<K, V> {
 
     /// The entries whose keys are in `range`, as for [`iter`](Self::iter). A range that ends before
     /// it starts is empty.
-    pub fn range<'g, Q: Borrow<K>>(
+    pub fn range<'g, Q: AsData<K>>(
         &self,
         range: impl RangeBounds<Q>,
         guard: &'g Guard<'_>,
     ) -> OrderedIter<'g, K, V> {
         let bounds = [range.start_bound(), range.end_bound()];
-        let bounds = bounds.map(|bound| bound.map(|key| K::to_owned(key.borrow())));
+        let bounds = bounds.map(|bound| bound.map(|key| K::to_owned(key.as_data())));
         OrderedIter::new(self.anchor.links_in(guard).ok(), bounds, guard)
     }
 

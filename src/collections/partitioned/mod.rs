@@ -2,14 +2,13 @@
 
 pub(super) mod request;
 
-use std::borrow::Borrow;
 use std::fmt;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use super::hash::hasher::Hasher;
 use super::methods::Change;
-use super::{Data, Freshness, HashMap, OrderedMap};
+use super::{AsData, Data, Freshness, HashMap, OrderedMap};
 use crate::rcu::{RootEntry, RootKind};
 use crate::sync::delegation::{Delegation, Handler};
 use crate::{Batch, Error, Guard, Node, Result};
@@ -128,8 +127,8 @@ macro_rules! partitioned_methods {
         }
 
         /// The node that writes `key`. Its updates of that key need no delegation.
-        pub fn owner_of(&self, key: impl Borrow<K>) -> usize {
-            self.0.owners[self.index_of(key.borrow())]
+        pub fn owner_of(&self, key: impl AsData<K>) -> usize {
+            self.0.owners[self.index_of(key.as_data())]
         }
 
         #[inline]
@@ -139,39 +138,40 @@ macro_rules! partitioned_methods {
 
         /// A copy of the value of `key`, at most one engine pass old.
         #[inline]
-        pub fn get(&self, key: impl Borrow<K>) -> Result<Option<V::Owned>> {
-            self.shard_of(key.borrow()).get(key)
+        pub fn get(&self, key: impl AsData<K>) -> Result<Option<V::Owned>> {
+            self.shard_of(key.as_data()).get(key)
         }
 
         /// A copy of the value of `key`, as fresh as asked.
         pub fn get_with(
             &self,
-            key: impl Borrow<K>,
+            key: impl AsData<K>,
             freshness: Freshness,
         ) -> Result<Option<V::Owned>> {
-            self.shard_of(key.borrow()).get_with(key, freshness)
+            self.shard_of(key.as_data()).get_with(key, freshness)
         }
 
         /// The value of `key` in place. It does not change while `guard` lasts.
         #[inline]
-        pub fn read<'g>(&self, key: impl Borrow<K>, guard: &'g Guard<'_>) -> Result<Option<&'g V>> {
-            self.shard_of(key.borrow()).read(key, guard)
+        pub fn read<'g>(&self, key: impl AsData<K>, guard: &'g Guard<'_>) -> Result<Option<&'g V>> {
+            self.shard_of(key.as_data()).read(key, guard)
         }
 
         /// The value of `key` in place, as fresh as asked.
         pub fn read_with<'g>(
             &self,
-            key: impl Borrow<K>,
+            key: impl AsData<K>,
             freshness: Freshness,
             guard: &'g Guard<'_>,
         ) -> Result<Option<&'g V>> {
-            self.shard_of(key.borrow()).read_with(key, freshness, guard)
+            self.shard_of(key.as_data())
+                .read_with(key, freshness, guard)
         }
 
         /// Whether the map has `key`, as of at most one engine pass ago.
         #[inline]
-        pub fn contains_key(&self, key: impl Borrow<K>) -> Result<bool> {
-            self.shard_of(key.borrow()).contains_key(key)
+        pub fn contains_key(&self, key: impl AsData<K>) -> Result<bool> {
+            self.shard_of(key.as_data()).contains_key(key)
         }
 
         /// Counts the entries. No count is stored, so this visits every block of the map.
@@ -188,15 +188,15 @@ macro_rules! partitioned_methods {
         /// Sets the value of `key`, and returns the one that it had.
         pub fn insert(
             &self,
-            key: impl Borrow<K>,
-            value: impl Borrow<V>,
+            key: impl AsData<K>,
+            value: impl AsData<V>,
         ) -> Result<Option<V::Owned>> {
-            self.change_one((key.borrow(), Some(value.borrow())))
+            self.change_one((key.as_data(), Some(value.as_data())))
         }
 
         /// Removes `key`, and returns the value that it had.
-        pub fn remove(&self, key: impl Borrow<K>) -> Result<Option<V::Owned>> {
-            self.change_one((key.borrow(), None))
+        pub fn remove(&self, key: impl AsData<K>) -> Result<Option<V::Owned>> {
+            self.change_one((key.as_data(), None))
         }
 
         fn change_one(&self, change: Change<'_, K, V>) -> Result<Option<V::Owned>> {
@@ -217,7 +217,7 @@ macro_rules! partitioned_methods {
         /// Inserts `entries`, as [`apply`](Self::apply) does.
         pub fn extend(
             &self,
-            entries: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+            entries: impl IntoIterator<Item = (impl AsData<K>, impl AsData<V>)>,
         ) -> Result<()> {
             self.apply(entries.into_iter().map(|(key, value)| (key, Some(value))))
         }
@@ -227,12 +227,12 @@ macro_rules! partitioned_methods {
         /// It is one update for each owner, in the order of their ids, and stops at one that fails.
         pub fn apply(
             &self,
-            changes: impl IntoIterator<Item = (impl Borrow<K>, Option<impl Borrow<V>>)>,
+            changes: impl IntoIterator<Item = (impl AsData<K>, Option<impl AsData<V>>)>,
         ) -> Result<()> {
             let owned: Vec<_> = changes.into_iter().collect();
             let mut by_shard: Vec<Vec<Change<'_, K, V>>> = vec![Vec::new(); self.0.shards.len()];
             for (key, value) in &owned {
-                let change = (key.borrow(), value.as_ref().map(Borrow::borrow));
+                let change = (key.as_data(), value.as_ref().map(AsData::as_data));
                 by_shard[self.index_of(change.0)].push(change);
             }
             for (index, changes) in by_shard.into_iter().enumerate() {
@@ -277,7 +277,7 @@ impl<K: Data + Ord + ?Sized, V: Data + ?Sized> Partitioned<OrderedMap<K, V>> {
     }
 
     /// The entries whose keys are in `range`, in ascending order.
-    pub fn range<'g, Q: Borrow<K>>(
+    pub fn range<'g, Q: AsData<K>>(
         &self,
         range: impl RangeBounds<Q>,
         guard: &'g Guard<'_>,

@@ -144,6 +144,14 @@ impl<T: Plain + Copy> LockGuard<'_, T> {
     pub fn update<R>(&self, changes: impl FnMut(&Batch<'_>) -> Result<R>) -> Result<R> {
         self.hold.turnstile.update(changes)
     }
+
+    /// As [`update`](LockGuard::update), for `changes` that may give up with an error of your own.
+    pub fn try_update<R, E: From<crate::Error>>(
+        &self,
+        changes: impl FnMut(&Batch<'_>) -> Result<R, E>,
+    ) -> Result<R, E> {
+        self.hold.turnstile.update(changes)
+    }
 }
 
 impl<T: Plain + Copy> Deref for LockGuard<'_, T> {

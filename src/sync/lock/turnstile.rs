@@ -132,7 +132,10 @@ impl Turnstile {
     }
 
     /// Runs an update, and holds the lock from before it begins until after it has committed.
-    pub(crate) fn update<R>(&self, changes: impl FnMut(&Batch<'_>) -> Result<R>) -> Result<R> {
+    pub(crate) fn update<R, E: From<Error>>(
+        &self,
+        changes: impl FnMut(&Batch<'_>) -> Result<R, E>,
+    ) -> Result<R, E> {
         struct Updating<'a>(Hold<'a>);
         impl Drop for Updating<'_> {
             fn drop(&mut self) {
@@ -141,7 +144,7 @@ impl Turnstile {
         }
         let _updating = Updating(self.hold(self.node.core.options.timeout, true)?);
         self.threads().is_updating = true;
-        self.node.update(changes)
+        self.node.try_update(changes)
     }
 
     /// Whether the batch that this thread is in was begun by [`Turnstile::update`].
