@@ -98,7 +98,7 @@ fn a_writer_that_holds_itself_back_gets_an_error_at_once() {
     let first = cell.read(&guard).unwrap();
     assert_error!(
         (1..).try_for_each(|value| cell.set([value; 100])),
-        Error::Lagging { node: 0, .. }
+        Error::InsideSection
     );
     assert_eq!(*first, [0; 100]);
     drop(guard);
