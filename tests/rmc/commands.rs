@@ -53,7 +53,7 @@ fn a_running_pool_lends_shows_and_gets_back() {
     assert_refused(
         &mut bi_rmc(&["run", "--pool", pool, "--node", "1", "true"]),
         2,
-        "node 1 is a member",
+        "node 1 is still a member",
     );
     output_of(&mut bi_rmc(&["run", "--pool", pool, "true"]));
     assert_eq!(cluster.status(1).lent, []);

@@ -107,7 +107,7 @@ fn a_device_is_refused_without_consent() {
         let command = format!("{command} graph.txt --pool device");
         scratch.fail(&command, "add --overwrite-device");
         // With consent it gets as far as the library, which knows a terminal from DAX.
-        scratch.fail(&format!("{command} --overwrite-device"), "not a pool");
+        scratch.fail(&format!("{command} --overwrite-device"), "never overwrites");
     }
     for output in outputs(srun(
         &scratch,
