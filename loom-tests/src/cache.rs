@@ -89,6 +89,9 @@ impl Cache {
 
     pub(crate) fn touched(&self, _offset: usize) {}
 
+    /// The model may fill any line at any moment already.
+    pub(crate) fn prefetch(&self, _offset: usize) {}
+
     pub(crate) fn write_back(&self, bytes: Range<usize>) {
         self.machine.write_back(self.node, lines_of(bytes));
     }

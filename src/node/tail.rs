@@ -2,8 +2,11 @@
 
 use super::log::{self, Entry, MAX_POSITION};
 use super::stamp::Horizons;
-use crate::cache::{Cache, Invalidations, Lines, Rule};
+use crate::cache::{Cache, Invalidations, LINE, Lines, Rule};
 use crate::pool::Layout;
+
+/// Of each log. By then the CPU's own prefetcher has taken over.
+const PREFETCHED_LINES: usize = 16;
 
 /// What one reading of the logs calls for.
 #[derive(Clone, Copy, Debug, Default)]
@@ -115,6 +118,7 @@ impl Tail {
             }
         }
         cache.invalidate_all(&mut self.stale);
+        self.prefetch(cache, layout);
 
         for (writer, cursor) in self.cursors.iter_mut().enumerate() {
             let head = cache.load(layout.head(writer));
@@ -129,6 +133,19 @@ impl Tail {
             }
         }
         cache.invalidate_all(&mut self.stale);
+    }
+
+    /// Overlaps the misses that the rest of the pass would take one after another, between fences.
+    fn prefetch(&self, cache: &Cache, layout: &Layout) {
+        for (writer, cursor) in self.cursors.iter().enumerate() {
+            cache.prefetch(layout.seen(self.node, writer));
+            if writer != self.node && !cursor.is_lost {
+                (cursor.seen..cursor.target)
+                    .step_by(LINE / size_of::<u64>())
+                    .take(PREFETCHED_LINES)
+                    .for_each(|position| cache.prefetch(layout.log_entry(writer, position)));
+            }
+        }
     }
 
     /// Invalidates `stale` and what the entries name, in one batch. If the findings call for a
