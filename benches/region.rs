@@ -80,9 +80,12 @@ fn main() {
         let (mut lines, mut random) = (BufWriter::new(&mut input), fastrand::Rng::with_seed(1));
         (0..2_000_000).for_each(|_| writeln!(lines, "{}", random.u64(..)).unwrap());
         drop(lines);
+        let sort = ["sort", "--parallel=2", input.path().to_str().unwrap()];
+        program("sort", &sort, Some(PROGRAM_TARGET));
+        // By itself it asks for eight times the memory that it touches.
         program(
-            "sort",
-            &["sort", "--parallel=2", input.path().to_str().unwrap()],
+            "sort -S 256M",
+            &[&sort[..], &["-S256M"]].concat(),
             Some(PROGRAM_TARGET),
         );
     }
@@ -148,7 +151,9 @@ fn access(mib: usize) {
     type Kernel = fn(&mut [usize]) -> usize;
     let kernels: [(&str, Kernel); 3] = [
         ("random reads", |words| {
-            (0..200_000).fold(0, |at, step| words[(at + step) & (words.len() - 1)])
+            // Long enough that it hardly matters which side the last turn left in the cache.
+            let steps = 200_000 * passes(words).min(10);
+            (0..steps).fold(0, |at, step| words[(at + step) & (words.len() - 1)])
         }),
         ("sequential reads", |words| {
             (0..passes(words))
