@@ -32,6 +32,10 @@ pub(crate) struct Cache {
 pub(crate) struct Invalidations<'a>(&'a Cache);
 
 impl Invalidations<'_> {
+    pub(crate) fn add_line(&mut self, line: usize) {
+        self.add_run(line..line + 1);
+    }
+
     pub(crate) fn add_run(&mut self, run: Range<usize>) {
         self.0.machine.invalidate(self.0.node, run);
     }
@@ -62,6 +66,10 @@ impl Cache {
         let mut word = [0; 8];
         self.machine.load(self.node, offset, &mut word);
         u64::from_le_bytes(word)
+    }
+
+    pub(crate) fn load_each(&self, bytes: Range<usize>) -> impl Iterator<Item = u64> {
+        bytes.step_by(8).map(|offset| self.load(offset))
     }
 
     pub(crate) fn store(&self, offset: usize, value: u64) {

@@ -136,6 +136,16 @@ impl Cache {
         self.word(offset).load(Ordering::Acquire)
     }
 
+    /// Loads the words of `bytes` in order, with one check of bounds.
+    #[inline]
+    pub(crate) fn load_each(&self, bytes: Range<usize>) -> impl Iterator<Item = u64> {
+        assert!(bytes.start.is_multiple_of(8), "no word at {}", bytes.start);
+        let first = self.address(bytes.clone()).cast::<AtomicU64>();
+        // SAFETY: the words are aligned and inside the mapping, which lives as long as `self`.
+        let words = unsafe { std::slice::from_raw_parts(first, bytes.len() / 8) };
+        words.iter().map(|word| word.load(Ordering::Acquire))
+    }
+
     #[inline]
     pub(crate) fn store(&self, offset: usize, value: u64) {
         self.will_write(offset..offset + 8);

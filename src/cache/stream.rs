@@ -17,16 +17,18 @@ pub(crate) struct Invalidations<'a> {
 }
 
 impl Invalidations<'_> {
+    /// Adds one line by its number, unless it was added just now.
+    #[inline(always)]
+    pub(crate) fn add_line(&mut self, line: usize) {
+        if std::mem::replace(&mut self.recent[line % REMEMBERED], line) != line {
+            self.add_run(line..line + 1);
+        }
+    }
+
     /// Adds lines by their numbers.
     #[inline(always)]
     pub(crate) fn add_run(&mut self, run: Range<usize>) {
         let run = self.cache.checked(run);
-        let is_single = run.end == run.start + 1;
-        if is_single
-            && std::mem::replace(&mut self.recent[run.start % REMEMBERED], run.start) == run.start
-        {
-            return;
-        }
         self.lines += run.len() as u64;
         match &self.cache.backend {
             // SAFETY: the lines were checked to be inside the mapping.

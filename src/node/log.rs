@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::cache::{Cache, LINE, Lines};
+use crate::cache::{Cache, Lines};
 use crate::pool::Layout;
 
 const LINE_BITS: u32 = 34;
@@ -41,25 +41,18 @@ impl Entry {
         }
     }
 
-    /// Reads entries as this node has them cached. `None` is one that no writer could have written.
+    /// The line of an entry that names just one, which most do. This is much shorter than `decode`.
     #[inline]
-    pub(crate) fn read(
-        cache: &Cache,
-        layout: &Layout,
-        writer: usize,
-        positions: Range<u64>,
-    ) -> impl Iterator<Item = Option<Entry>> {
-        let (layout, heap) = (
-            *layout,
-            layout.heap().start / LINE..layout.heap().end / LINE,
-        );
-        positions.map(move |position| {
-            Entry::decode(cache.load(layout.log_entry(writer, position)), &heap)
-        })
+    pub(crate) fn decode_line(word: u64, heap: &Range<usize>) -> Option<usize> {
+        // With any other length, this is outside the heap. Tag 0 borrows, and so looks like tag 3.
+        let fields = word.wrapping_sub(1 << (2 + LINE_BITS) | 1);
+        let line = (fields >> 2) as usize;
+        (fields & 2 == 0 && heap.contains(&line)).then_some(line)
     }
 
+    /// `heap` is in lines. `None` is a word that no writer could have written.
     #[inline]
-    fn decode(word: u64, heap: &Range<usize>) -> Option<Entry> {
+    pub(crate) fn decode(word: u64, heap: &Range<usize>) -> Option<Entry> {
         let first = (word >> 2) as usize & ((1 << LINE_BITS) - 1);
         let run = first..first + (word >> (2 + LINE_BITS)) as usize;
         let in_heap = heap.start <= run.start && run.end <= heap.end && !run.is_empty();
@@ -83,18 +76,31 @@ fn lookahead(layout: &Layout) -> usize {
     layout.log_entries / 4
 }
 
-/// Adds the lines of the ring that hold `positions`, of which there are at most a ring's worth.
+/// The bytes that hold `positions`, of which there are at most a ring's worth: up to the ring's end,
+/// then from its start.
+pub(crate) fn ring_bytes(
+    layout: &Layout,
+    writer: usize,
+    positions: Range<u64>,
+) -> [Range<usize>; 2] {
+    let ring = layout.log(writer);
+    let start = layout.log_entry(writer, positions.start);
+    let end = start + (positions.end - positions.start) as usize * 8;
+    [
+        start..end.min(ring.end),
+        ring.start..ring.start + end.saturating_sub(ring.end),
+    ]
+}
+
 pub(crate) fn add_ring_lines(
     layout: &Layout,
     writer: usize,
     positions: Range<u64>,
     lines: &mut Lines,
 ) {
-    let ring = layout.log(writer);
-    let start = layout.log_entry(writer, positions.start);
-    let end = start + (positions.end - positions.start) as usize * 8;
-    lines.add(start..end.min(ring.end));
-    lines.add(ring.start..ring.start + end.saturating_sub(ring.end));
+    for bytes in ring_bytes(layout, writer, positions) {
+        lines.add(bytes);
+    }
 }
 
 /// Makes every reader treat `writer` as having lapped it. The caller has taken over its lines.
@@ -159,6 +165,32 @@ impl Log {
             cache.store(layout.head(self.writer), self.head);
             dirty.add_word(layout.head(self.writer));
             cache.write_back_all(dirty);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_short_decoding_takes_exactly_the_valid_single_lines() {
+        let last = (1 << LINE_BITS) - 1;
+        for heap in [0..100, 64..100, 64..last + 1] {
+            for line in [0, 1, 63, 64, 65, 99, 100, last] {
+                for len in [0, 1, 2, 3, MAX_RUN] {
+                    for tag in 0..4 {
+                        let word = ((len << LINE_BITS | line) << 2 | tag) as u64;
+                        let expected = match Entry::decode(word, &heap) {
+                            Some(Entry::Born(run) | Entry::Modified(run)) if len == 1 => {
+                                Some(run.start)
+                            }
+                            _ => None,
+                        };
+                        assert_eq!(Entry::decode_line(word, &heap), expected, "{word:#x}");
+                    }
+                }
+            }
         }
     }
 }

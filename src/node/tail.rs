@@ -2,7 +2,7 @@
 
 use super::log::{self, Entry, MAX_POSITION};
 use super::stamp::Horizons;
-use crate::cache::{Cache, Invalidations, LINE, Lines, Rule};
+use crate::cache::{Cache, Invalidations, LINE, Lines, Rule, lines_of};
 use crate::pool::Layout;
 
 /// Of each log. By then the CPU's own prefetcher has taken over.
@@ -42,13 +42,20 @@ impl Cursor {
         }
         let (keeps_born, keeps_links) =
             (cache.keeps(Rule::BornFlush), cache.keeps(Rule::LinkFlush));
-        for entry in Entry::read(cache, layout, writer, self.seen..self.target) {
-            match entry {
-                Some(Entry::Born(run)) if keeps_born => batch.add_run(run),
-                Some(Entry::Modified(run)) if keeps_links => batch.add_run(run),
-                Some(Entry::Clock(time)) => self.next_horizon = self.next_horizon.max(time),
-                Some(_) => {}
-                None => return self.is_lost = true,
+        let (keeps_both, heap) = (keeps_born && keeps_links, lines_of(layout.heap()));
+        for bytes in log::ring_bytes(layout, writer, self.seen..self.target) {
+            for word in cache.load_each(bytes) {
+                if keeps_both && let Some(line) = Entry::decode_line(word, &heap) {
+                    batch.add_line(line);
+                    continue;
+                }
+                match Entry::decode(word, &heap) {
+                    Some(Entry::Born(run)) if keeps_born => batch.add_run(run),
+                    Some(Entry::Modified(run)) if keeps_links => batch.add_run(run),
+                    Some(Entry::Clock(time)) => self.next_horizon = self.next_horizon.max(time),
+                    Some(_) => {}
+                    None => return self.is_lost = true,
+                }
             }
         }
     }

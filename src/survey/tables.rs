@@ -1,7 +1,7 @@
 //! Checks of what each node writes for itself. They hold at every instant, so members may be running.
 
 use super::check::Check;
-use crate::cache::{Cache, LINE};
+use crate::cache::{Cache, LINE, lines_of};
 use crate::node::bakery::TICKET_BITS;
 use crate::node::log::{Entry, MAX_POSITION, is_lapped};
 use crate::node::members::{MAX_INCARNATION, Member, State};
@@ -87,8 +87,7 @@ fn check_log(cache: &Cache, header: &Header, writer: usize, check: &mut Check) {
     for position in head.saturating_sub(layout.log_entries as u64)..head {
         let at = layout.log_entry(writer, position);
         let is_written = position >= first_needed || header.starts_zeroed && cache.load(at) != 0;
-        let mut entry = Entry::read(cache, layout, writer, position..position + 1);
-        if is_written && entry.any(|entry| entry.is_none()) {
+        if is_written && Entry::decode(cache.load(at), &lines_of(layout.heap())).is_none() {
             let detail = format!("entry {position} of node {writer}'s log is not an entry");
             check.report("log", at, detail);
         }
