@@ -15,7 +15,7 @@ use crate::rcu::RootEntry;
 use crate::rcu::block::{BlockHeader, BlockState};
 use crate::rcu::link::RawLink;
 use crate::rcu::slabs::class_lines;
-use crate::sync::delegation::LINK_AT;
+use crate::sync::delegation::{Delegation, LINK_AT};
 use crate::{HashMap, OrderedMap, Pool, Result};
 
 const LISTED_PROBLEMS: usize = 100;
@@ -190,7 +190,7 @@ fn links_of(layout: &Layout, root: &RootEntry) -> Vec<usize> {
     // Each owner has a shard, whose other words are zero. After the shards, each has a request
     // line and a reply line for every node.
     let partitioned = |shard_bytes: usize| {
-        let owners = root.area.len() / (shard_bytes + 2 * layout.nodes * LINE);
+        let owners = root.area.len() / (shard_bytes + Delegation::bytes(layout, 1));
         let desks = start + owners * shard_bytes;
         let bodies = (desks + LINK_AT..end).step_by(LINE);
         (start..desks).step_by(8).chain(bodies).collect()

@@ -84,10 +84,12 @@ fn check_log(cache: &Cache, header: &Header, writer: usize, check: &mut Check) {
         .filter(|seen| !is_lapped(layout, *seen, head))
         .fold(head, u64::min);
     cache.invalidate(layout.log(writer));
+    let heap = lines_of(layout.heap());
     for position in head.saturating_sub(layout.log_entries as u64)..head {
         let at = layout.log_entry(writer, position);
-        let is_written = position >= first_needed || header.starts_zeroed && cache.load(at) != 0;
-        if is_written && Entry::decode(cache.load(at), &lines_of(layout.heap())).is_none() {
+        let word = cache.load(at);
+        let is_written = position >= first_needed || header.starts_zeroed && word != 0;
+        if is_written && Entry::decode(word, &heap).is_none() {
             let detail = format!("entry {position} of node {writer}'s log is not an entry");
             check.report("log", at, detail);
         }

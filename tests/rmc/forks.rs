@@ -160,7 +160,8 @@ fn a_fork_keeps_the_protections_of_heap_pages() {
     let kinds = [(0, "---"), (7, "rwx"), (3, "rw-"), (1, "r--"), (5, "r-x")];
     let blocks = [3 * MIB, 33 * MIB].map(|len| vec![RETURN; len].leak().as_ptr().addr());
     let starts = [
-        blocks[0].next_multiple_of(4096), // This is the page of the large block's header, with which an extent starts.
+        blocks[0].next_multiple_of(4096),
+        // The page of the large block's header, with which an extent starts.
         blocks[1] - 4096,
     ];
     let pages = || {

@@ -67,7 +67,7 @@ impl<M> Partitioned<M> {
 
         let ids: Vec<String> = owners.iter().map(usize::to_string).collect();
         let type_text = format!("Partitioned<{shard_type}>({})", ids.join(","));
-        let bytes = owners.len() * shard_bytes + Delegation::bytes(node, owners.len());
+        let bytes = owners.len() * shard_bytes + Delegation::bytes(&core.layout, owners.len());
         if core.find_root(name)?.is_none() {
             let create =
                 |batch: &Batch<'_>| batch.create_root(name, &type_text, bytes, RootKind::Linked);

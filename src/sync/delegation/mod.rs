@@ -14,6 +14,7 @@ mod server;
 use std::sync::{Arc, Mutex};
 
 use crate::cache::LINE;
+use crate::pool::Layout;
 use crate::rcu::raw::AnyLink;
 use crate::{Batch, Error, Node, Result, Tracking};
 use server::Server;
@@ -108,8 +109,8 @@ pub(crate) struct Delegation {
 }
 
 impl Delegation {
-    pub(crate) fn bytes(node: &Node, owners: usize) -> usize {
-        owners * 2 * node.core.layout.nodes * LINE
+    pub(crate) fn bytes(layout: &Layout, owners: usize) -> usize {
+        owners * 2 * layout.nodes * LINE
     }
 
     /// `start` is in the root `name`, which has been invalidated. An owner gives a `handler`.
@@ -129,7 +130,7 @@ impl Delegation {
         let desk = |(index, owner): (usize, &usize)| Desk {
             node: node.clone(),
             owner: *owner,
-            start: start + Delegation::bytes(node, index),
+            start: start + Delegation::bytes(&node.core.layout, index),
         };
         let desks: Vec<Desk> = owners.iter().enumerate().map(desk).collect();
         // An earlier holder of this id may have died with a request open.
