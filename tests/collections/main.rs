@@ -1,5 +1,7 @@
 //! The maps, the lock and delegation, on emulated nodes unless a test says otherwise.
 
+#[path = "../common/mod.rs"]
+mod common;
 mod delegation;
 mod lock;
 mod memory;

@@ -9,10 +9,8 @@ use bounded_incoherence::{
     Backend, Checker, Data, Invalidation, Node, NodeOptions, Plain, Pool, PoolOptions,
 };
 
-/// Longer than any wait that is meant to succeed, on any machine.
-pub const PATIENCE: Duration = Duration::from_secs(120);
-/// For waits that cannot succeed.
-pub const SHORT: Duration = Duration::from_millis(20);
+pub(crate) use crate::common::{LONG as PATIENCE, SHORT, assert_error, on_demand, pool};
+
 pub const STRATEGIES: [Invalidation; 3] = [
     Invalidation::Modified,
     Invalidation::Whole,
@@ -23,14 +21,6 @@ pub fn periodic() -> NodeOptions {
     NodeOptions::new()
         .backend(Backend::Emulated)
         .timeout(PATIENCE)
-}
-
-pub fn on_demand() -> NodeOptions {
-    periodic().on_demand()
-}
-
-pub fn pool(bytes: usize) -> Pool {
-    Pool::anonymous(&PoolOptions::new(bytes).nodes(4)).unwrap()
 }
 
 pub fn join<const N: usize>(options: &NodeOptions) -> [Node; N] {
@@ -93,20 +83,6 @@ pub fn wait_until(mut is_done: impl FnMut() -> bool) {
         std::thread::sleep(Duration::from_micros(200));
     }
 }
-
-macro_rules! assert_error {
-    ($result:expr, $pattern:pat) => {
-        match $result {
-            Err($pattern) => {}
-            other => panic!(
-                "expected {}, got {:?}",
-                stringify!($pattern),
-                other.map(drop)
-            ),
-        }
-    };
-}
-pub(crate) use assert_error;
 
 pub fn live_objects(node: &Node) -> usize {
     node.pool().heap_usage().unwrap().live_objects

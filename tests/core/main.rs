@@ -2,21 +2,17 @@
 
 mod bulk;
 mod checker;
+#[path = "../common/mod.rs"]
+mod common;
 mod heap;
 mod pools;
 mod staged;
 mod stress;
 mod updates;
 
-use std::time::Duration;
-
 use bounded_incoherence::faults::Rule;
 use bounded_incoherence::{Backend, Node, NodeOptions, Pool, PoolOptions};
-
-/// For waits that must end. No test expects to use it up.
-const LONG: Duration = Duration::from_secs(120);
-/// For waits that cannot end.
-const SHORT: Duration = Duration::from_millis(20);
+use common::{LONG, SHORT, assert_error};
 
 fn on_demand() -> NodeOptions {
     NodeOptions::new().backend(Backend::Emulated).on_demand()
@@ -37,17 +33,3 @@ fn needs(rule: Rule, run: impl Fn(Option<Rule>) -> bool) {
     assert!(run(None), "wrong under the whole protocol");
     assert!(!run(Some(rule)), "the run does not need {rule:?}");
 }
-
-macro_rules! assert_error {
-    ($result:expr, $pattern:pat) => {
-        match $result {
-            Err($pattern) => {}
-            other => panic!(
-                "expected {}, got {:?}",
-                stringify!($pattern),
-                other.map(drop)
-            ),
-        }
-    };
-}
-use assert_error;

@@ -6,7 +6,7 @@ use bounded_incoherence::{
 };
 
 use crate::actor::Line;
-use crate::{Actor, LONG, assert_error, leaks, on_demand, periodic, pool};
+use crate::{Actor, LONG, assert_error, leaked, on_demand, periodic, pool};
 
 /// Lies apart from its block.
 type Large = [u64; 5000];
@@ -125,14 +125,14 @@ fn crash_and_recover(point: &str, skip: u64) {
     predecessor.line.say(skip);
     assert_eq!(drive(&predecessor, &ledger, 0, 5), 5);
     predecessor.kill();
-    assert_eq!(leaks(&pool), 0);
+    assert_eq!(leaked(&pool).objects, 0);
 
     let mut victim = armed(pool.path(), point, skip, obedient_writer);
     victim.line.say(skip);
     let published = drive(&victim, &ledger, 5, 60);
     assert!(published < 60, "the point was not reached");
     victim.await_death();
-    assert_eq!(leaks(&pool), 0);
+    assert_eq!(leaked(&pool).objects, 0);
 
     // The survivor evicts it, has lost nothing, can take both locks, and reclaims.
     survivor.reclaim_all(LONG).unwrap();
@@ -145,7 +145,7 @@ fn crash_and_recover(point: &str, skip: u64) {
     }
     ledger.common.set(published).unwrap();
     assert!(survivor.bi_reclaim().unwrap() > 0);
-    assert_eq!(leaks(&pool), 0);
+    assert_eq!(leaked(&pool).objects, 0);
 
     let successor = pool.join(1, &on_demand()).unwrap();
     let resumed = Ledger::open(&successor);
@@ -156,7 +156,7 @@ fn crash_and_recover(point: &str, skip: u64) {
         ledger.verify(step);
         successor.bi_reclaim().unwrap();
     }
-    assert_eq!(leaks(&pool), 0);
+    assert_eq!(leaked(&pool).objects, 0);
 }
 
 #[test]
@@ -207,7 +207,7 @@ fn kills_at_random_moments_lose_nothing_published() {
         survivor.reader_engine().unwrap();
         ledger.verify(published);
         survivor.reclaim_all(LONG).unwrap();
-        assert_eq!(leaks(&pool), 0);
+        assert_eq!(leaked(&pool).objects, 0);
         published = ledger.small.get().unwrap();
     }
 }
@@ -281,7 +281,7 @@ fn there_may_be_more_kills_than_ids_and_each_successor_takes_up_the_heap() {
         let usage = pool.heap_usage().unwrap();
         assert!(usage.claimed_bytes < usage.capacity_bytes / 2, "{usage:?}");
     }
-    assert_eq!(leaks(&pool), 0);
+    assert_eq!(leaked(&pool).objects, 0);
 }
 
 #[test]
@@ -298,6 +298,10 @@ fn a_creator_killed_half_way_leaves_a_file_that_says_so_and_can_be_made_again() 
 
         let pool = Pool::create(&path, &PoolOptions::new(1 << 20).nodes(2)).unwrap();
         Ledger::create(&Pool::open(&path).unwrap()).unwrap();
-        assert_eq!((pool.size(), leaks(&pool)), (1 << 20, 0), "{point}");
+        assert_eq!(
+            (pool.size(), leaked(&pool).objects),
+            (1 << 20, 0),
+            "{point}"
+        );
     }
 }

@@ -11,7 +11,7 @@ use bounded_incoherence::{
 };
 use fastrand::Rng;
 
-use crate::{assert_error, leaks, on_demand};
+use crate::{assert_error, leaked, on_demand};
 
 type Large = [u64; 1200];
 
@@ -182,7 +182,7 @@ fn an_undamaged_pool_gives_no_such_error() {
             let errors = scene.exercise(backend, leaves_first);
             let is_lag = |error| matches!(error, &Error::Lagging { .. });
             assert!(errors.iter().all(is_lag), "{errors:?}");
-            assert_eq!(leaks(&pool), 0);
+            assert_eq!(leaked(&pool).objects, 0);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::thread;
 use bounded_incoherence::{Cell, Error, Lock, NodeOptions, Pool, PoolOptions, Receiver, Sender};
 
 use crate::actor::Line;
-use crate::{Actor, LONG, assert_error, leaks, on_demand, periodic, pool};
+use crate::{Actor, LONG, assert_error, leaked, on_demand, periodic, pool};
 
 /// Returns `None` in the child. Only actors fork: the tests' own process has other tests' threads.
 fn fork() -> Option<libc::pid_t> {
@@ -68,7 +68,7 @@ fn a_forked_child_that_drops_inherited_handles_leaves_its_parent_as_it_was() {
         assert_eq!(receiver.try_recv().unwrap(), None);
         parent.finish();
         assert_eq!(receiver.recv(LONG).unwrap(), b"the parent's to flush");
-        assert_eq!(leaks(&pool), 0);
+        assert_eq!(leaked(&pool).objects, 0);
     }
 }
 
@@ -193,6 +193,6 @@ fn of_creators_that_race_exactly_one_wins() {
             .iter()
             .filter(|outcome| matches!(outcome, Err(Error::AlreadyExists { .. })));
         assert_eq!(losers.count(), 2, "{outcomes:?}");
-        assert_eq!(leaks(&Pool::open(&path).unwrap()), 0);
+        assert_eq!(leaked(&Pool::open(&path).unwrap()).objects, 0);
     }
 }

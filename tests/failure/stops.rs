@@ -3,7 +3,7 @@
 use bounded_incoherence::{Cell, Error, NodeOptions};
 
 use crate::actor::Line;
-use crate::{Actor, LONG, SHORT, assert_error, leaks, on_demand, periodic, pool};
+use crate::{Actor, LONG, SHORT, assert_error, leaked, on_demand, periodic, pool};
 
 type Value = [u64; 100];
 
@@ -90,7 +90,7 @@ fn an_evicted_node_that_wakes_gets_errors_and_may_join_again() {
         (1..=1000).for_each(|value| cell.set(value).unwrap());
         writer.reclaim_all(LONG).unwrap();
         sleeper.finish();
-        assert_eq!(leaks(&pool), 0);
+        assert_eq!(leaked(&pool).objects, 0);
     }
 }
 

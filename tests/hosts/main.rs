@@ -3,6 +3,8 @@
 #[allow(dead_code)]
 #[path = "../failure/actor.rs"]
 mod actor;
+#[path = "../common/mod.rs"]
+mod common;
 mod creating;
 mod emulation;
 mod evicting;
@@ -16,6 +18,7 @@ use std::time::Duration;
 
 use bounded_incoherence::faults::interrupt;
 use bounded_incoherence::{Host, NodeOptions, Pool, PoolOptions, Rack, survey};
+use common::assert_error;
 
 /// One attempt, with no waiting for another host.
 fn hasty() -> NodeOptions {
@@ -96,17 +99,3 @@ fn race<C: Sync, R: Send>(contenders: &[C; 3], run: impl Fn(&C) -> R + Sync) -> 
         threads.map(|thread| thread.join().unwrap())
     })
 }
-
-macro_rules! assert_error {
-    ($result:expr, $pattern:pat) => {
-        match $result {
-            Err($pattern) => {}
-            other => panic!(
-                "expected {}, got {:?}",
-                stringify!($pattern),
-                other.map(drop)
-            ),
-        }
-    };
-}
-use assert_error;

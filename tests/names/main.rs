@@ -1,5 +1,7 @@
 //! Names that come and go, writers that change, waiting for updates, and tasks.
 
+#[path = "../common/mod.rs"]
+mod common;
 mod deaths;
 mod flushes;
 mod model;
@@ -11,27 +13,10 @@ mod waiting;
 
 use std::time::Duration;
 
-use bounded_incoherence::{Backend, HashMap, Node, NodeOptions, Pool, PoolOptions, survey};
-
-/// For waits that must end. No test expects to use it up.
-const LONG: Duration = Duration::from_secs(120);
-/// For waits that cannot end.
-const SHORT: Duration = Duration::from_millis(20);
+use bounded_incoherence::{HashMap, Node, NodeOptions, Pool, PoolOptions};
+use common::*;
 
 type Words = HashMap<str, [u8]>;
-
-fn on_demand() -> NodeOptions {
-    let emulated = NodeOptions::new().backend(Backend::Emulated);
-    emulated.on_demand().timeout(LONG)
-}
-
-fn periodic() -> NodeOptions {
-    on_demand().period(Duration::from_millis(1))
-}
-
-fn pool(bytes: usize) -> Pool {
-    Pool::anonymous(&PoolOptions::new(bytes).nodes(4)).unwrap()
-}
 
 fn nodes<const N: usize>() -> [Node; N] {
     pool(4 << 20).join_all(&on_demand()).unwrap()
@@ -62,13 +47,6 @@ fn live_bytes(pool: &Pool) -> usize {
 }
 
 #[track_caller]
-fn assert_whole(pool: &Pool) {
-    let check = survey::check(pool).unwrap();
-    assert_eq!(check.problem_count, 0, "{check:?}");
-    assert_eq!(check.leaks, Some(survey::Leaks::default()));
-}
-
-#[track_caller]
 fn assert_empty(pool: &Pool) {
     assert_whole(pool);
     assert_eq!(pool.names().unwrap(), []);
@@ -76,26 +54,3 @@ fn assert_empty(pool: &Pool) {
     let usage = pool.heap_usage().unwrap();
     assert_eq!((usage.live_bytes, usage.live_objects), (0, 0));
 }
-
-/// Calls `scene` with each count of flushes until it returns false, and returns that count.
-fn each_flush(mut scene: impl FnMut(u64) -> bool) -> u64 {
-    let stage = |skip: &u64| {
-        println!("after {skip} flushes");
-        !scene(*skip)
-    };
-    (0..).find(stage).unwrap()
-}
-
-macro_rules! assert_error {
-    ($result:expr, $pattern:pat) => {
-        match $result {
-            Err($pattern) => {}
-            other => panic!(
-                "expected {}, got {:?}",
-                stringify!($pattern),
-                other.map(drop)
-            ),
-        }
-    };
-}
-use assert_error;

@@ -104,9 +104,9 @@ fn a_repeated_get_flushes_nothing() {
     let [a, b] = pair(&on_demand());
     (0..200).for_each(|number| assert!(a.put(key(number), &value(number, 5000)).unwrap()));
     let read = |store: &Store, count| {
-        let before = flushed(store);
+        let before = flushed(store.node());
         assert!((0..count).all(|number| holds(store, key(number), &value(number, 5000))));
-        flushed(store) - before
+        flushed(store.node()) - before
     };
     assert!(read(&b, 1) > 5000 / 64);
     assert_eq!(read(&b, 1), 0);
@@ -121,12 +121,12 @@ fn a_repeated_get_flushes_nothing() {
 fn what_a_bystander_flushes_does_not_grow_with_the_value() {
     let cost = |len| {
         let [a, b] = stores(64 << 20, &on_demand(), &StoreOptions::new());
-        let (before, bytes) = (flushed(&b), value(0, len));
+        let (before, bytes) = (flushed(b.node()), value(0, len));
         for number in 0..8 {
             a.put(key(number), &bytes).unwrap();
             pass(&[&b]);
         }
-        flushed(&b) - before
+        flushed(b.node()) - before
     };
     let (small, large) = (cost(64 << 10), cost(4 << 20));
     assert!(large <= small + 8 && large < 8 * 40, "{small} {large}");
@@ -266,14 +266,14 @@ fn the_race_checker_has_nothing_to_report() {
 fn a_store_of_16_tebibytes_costs_no_more_than_a_small_one() {
     let cost = |bytes| {
         let [a, b] = stores(bytes, &on_demand(), &StoreOptions::new());
-        let before = flushed(&a) + flushed(&b);
+        let before = flushed(a.node()) + flushed(b.node());
         a.put("k", &value(0, 100_000)).unwrap();
         let pinned = b.get("k").unwrap().unwrap();
         b.remove("k").unwrap();
         settle(&[&a, &b]);
         assert!(*pinned == value(0, 100_000));
         assert_eq!(held(&a), 100_000_usize.next_multiple_of(PAGE));
-        flushed(&a) + flushed(&b) - before
+        flushed(a.node()) + flushed(b.node()) - before
     };
     let (small, huge) = (cost(64 << 20), cost(16 << 40));
     assert!(huge < 2 * small, "{small} {huge}");

@@ -1,6 +1,8 @@
 //! The store of large values.
 
 mod basics;
+#[path = "../common/mod.rs"]
+mod common;
 mod deaths;
 mod filling;
 mod full;
@@ -11,36 +13,13 @@ mod races;
 use std::time::Duration;
 
 use bounded_incoherence::faults::Rule;
-use bounded_incoherence::{
-    Backend, Node, NodeOptions, Pool, PoolOptions, Rack, Store, StoreOptions, survey,
-};
+use bounded_incoherence::{Node, NodeOptions, Pool, Store, StoreOptions};
+use common::*;
 
-/// For waits that must end. No test expects to use it up.
-const LONG: Duration = Duration::from_secs(120);
-/// For waits that cannot end.
-const SHORT: Duration = Duration::from_millis(20);
 const PAGE: usize = 4096;
 
 fn on_demand() -> NodeOptions {
-    let emulated = NodeOptions::new().backend(Backend::Emulated);
-    emulated.on_demand().timeout(SHORT)
-}
-
-fn periodic() -> NodeOptions {
-    on_demand().period(Duration::from_millis(1)).timeout(LONG)
-}
-
-fn pool(bytes: usize) -> Pool {
-    Pool::anonymous(&PoolOptions::new(bytes).nodes(4)).unwrap()
-}
-
-/// The same pool on each of `N` emulated hosts.
-fn hosts<const N: usize>(bytes: usize) -> [Pool; N] {
-    let (rack, options) = (Rack::new(bytes).unwrap(), PoolOptions::new(0).nodes(4));
-    std::array::from_fn(|id| {
-        let host = rack.host(&format!("host{id}")).unwrap();
-        host.open_or_create(&options).unwrap()
-    })
+    common::on_demand().timeout(SHORT)
 }
 
 fn attach(node: &Node) -> Store {
@@ -80,31 +59,15 @@ fn settle(stores: &[&Store]) {
     }
 }
 
-fn flushed(store: &Store) -> u64 {
-    let counters = store.node().counters();
-    counters.lines_invalidated + counters.lines_written_back
-}
-
 /// The bytes that are neither free nor part of an object.
 fn held(store: &Store) -> usize {
     let usage = store.node().pool().heap_usage().unwrap();
     usage.claimed_bytes - usage.live_bytes
 }
 
-/// Checks that `run` reads correctly under the whole protocol, and does not without `rule`.
 #[track_caller]
 fn needs(rule: Rule, run: impl Fn(NodeOptions) -> bool) {
-    assert!(run(on_demand()), "wrong under the whole protocol");
-    // SAFETY: these tests have one thread, and hold no reference while another node writes.
-    let without = unsafe { on_demand().omitting(rule) };
-    assert!(!run(without), "the run does not need {rule:?}");
-}
-
-#[track_caller]
-fn assert_whole(pool: &Pool) {
-    let check = survey::check(pool).unwrap();
-    assert_eq!(check.problem_count, 0, "{check:?}");
-    assert_eq!(check.leaks, Some(survey::Leaks::default()));
+    common::needs(rule, |options| run(options.timeout(SHORT)));
 }
 
 /// Removes everything, after which only the root and the index's branches may be left.
@@ -121,26 +84,3 @@ fn assert_no_leak(stores: &[&Store]) {
     assert_eq!(held(store), 0);
     assert_whole(pool);
 }
-
-/// Calls `scene` with each count of flushes until it returns false, and returns that count.
-fn each_flush(mut scene: impl FnMut(u64) -> bool) -> u64 {
-    let stage = |skip: &u64| {
-        println!("after {skip} flushes");
-        !scene(*skip)
-    };
-    (0..).find(stage).unwrap()
-}
-
-macro_rules! assert_error {
-    ($result:expr, $pattern:pat) => {
-        match $result {
-            Err($pattern) => {}
-            other => panic!(
-                "expected {}, got {:?}",
-                stringify!($pattern),
-                other.map(drop)
-            ),
-        }
-    };
-}
-use assert_error;
