@@ -18,8 +18,9 @@ pub(crate) struct Peer {
 
 impl Peer {
     /// Marks this node as attached in the word at `offset`. Returns whether this is a later run.
+    /// The caller has just attached the root, so the word is fresh.
     pub(crate) fn announce(core: &Core, offset: usize) -> bool {
-        let before = core.cache.load_fresh(offset);
+        let before = core.cache.load(offset);
         core.cache.publish(offset, core.incarnation);
         before != 0 && before != core.incarnation
     }
@@ -40,10 +41,13 @@ impl Peer {
 
     /// Whether it has ended, as opposed to not having started. It may have done what the caller
     /// waits for just before that, so the caller must look once more.
+    ///
+    /// The caller has just polled the peer's line, which also says whether it has attached.
     pub(crate) fn is_gone(&self, core: &Core) -> Result<bool> {
+        // Read second, it could be the mark of a peer that has joined since its member line was read.
+        let has_attached = core.cache.load(self.attached_at) != 0;
         let member = core.check_on(self.node)?;
         core.check_member_afresh()?;
-        let has_attached = core.cache.load_fresh(self.attached_at) != 0;
         // In a later run, one that had ended by the start is expected back.
         Ok(!member.is_live() && (member != self.member_then || has_attached && !self.is_later_run))
     }

@@ -1,8 +1,11 @@
 //! Peers that die or stop at a barrier or a channel.
 
+use std::time::Duration;
+
+use bounded_incoherence::faults::interrupt;
 use bounded_incoherence::{Barrier, Error, Receiver, Sender};
 
-use crate::{Actor, LONG, SHORT, assert_error, on_demand, pool};
+use crate::{Actor, LONG, SHORT, assert_error, each_flush, on_demand, pool};
 
 #[test]
 fn a_barrier_reports_a_peer_that_dies_during_the_wait_and_takes_its_successor() {
@@ -56,6 +59,25 @@ fn a_peer_that_dies_before_it_attaches_is_reported() {
         Error::PeerGone { node: 1, .. }
     );
     assert_error!(receiver.recv(LONG), Error::PeerGone { node: 1, .. });
+}
+
+#[test]
+fn a_peer_that_joins_during_the_look_for_it_is_late_and_not_gone() {
+    let flushes = each_flush(|skip| {
+        let pool = pool(1 << 20);
+        let node = pool.join(0, &on_demand()).unwrap();
+        let mut barrier = Barrier::attach(&node, "barrier", 2).unwrap();
+        let (sender, _peer) = std::sync::mpsc::channel();
+        let attach = move || {
+            let node = pool.join(1, &on_demand()).unwrap();
+            let barrier = Barrier::attach(&node, "barrier", 2).unwrap();
+            sender.send(barrier).unwrap();
+        };
+        let (wait, has_come) = interrupt(skip, attach, || barrier.arrive_and_wait(Duration::ZERO));
+        assert_error!(wait, Error::TimedOut { node: 1, .. });
+        has_come
+    });
+    assert!(flushes > 3, "{flushes}");
 }
 
 #[test]
