@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::backing::{Backing, Kind};
 use super::header::Contents;
-use super::{Pool, PoolOptions, contents};
+use super::{Pool, PoolOptions, contents, create};
 use crate::cache::Cache;
 use crate::{Error, Result};
 
@@ -19,7 +19,12 @@ pub struct DeviceLoan {
 impl DeviceLoan {
     /// Creates a pool at the start of the device, unless that would overwrite data.
     pub fn take(path: &Path, options: &PoolOptions) -> Result<DeviceLoan> {
-        let backing = Backing::open(path)?;
+        DeviceLoan::of(Backing::open(path)?, options)
+    }
+
+    /// The same on any device, an emulated one too.
+    pub(super) fn of(backing: Backing, options: &PoolOptions) -> Result<DeviceLoan> {
+        let path = &backing.path;
         let needed = options.bytes.next_multiple_of(backing.alignment);
         if !matches!(backing.kind, Kind::Device { bytes } if (1..=bytes).contains(&needed)) {
             return Err(Error::invalid(format!(
@@ -28,9 +33,9 @@ impl DeviceLoan {
         }
         let former = match contents(&backing)? {
             Contents::Other => None,
-            _ => Some(Pool::open(path)?),
+            _ => Some(Pool::on(reopen(&backing)?)?),
         };
-        let cache = Cache::hardware(backing.map(needed)?);
+        let cache = backing.cache(needed, None, None)?;
         if former.as_ref().map_or(Ok(false), has_data)? {
             return Err(Error::invalid(format!(
                 "{path:?} holds a pool with data. If none of that is needed, \
@@ -46,7 +51,7 @@ impl DeviceLoan {
         }
         former.as_ref().map(Pool::remove).transpose()?;
         let former = former.as_ref().map(options_of);
-        let pool = Pool::create(path, options).inspect_err(|_| _ = recreate(path, &former))?;
+        let pool = create_on(&backing, options).inspect_err(|_| _ = recreate(&backing, &former))?;
         Ok(DeviceLoan { pool, former })
     }
 
@@ -58,12 +63,13 @@ impl DeviceLoan {
     /// Leaves the device as it was found. Fails while the scratch pool has a member.
     pub fn give_back(self) -> Result<()> {
         self.pool.remove()?;
-        let (cache, all) = (Cache::hardware(self.pool.map()?), 0..self.pool.size());
+        let (backing, all) = (&self.pool.backing, 0..self.pool.size());
+        let cache = backing.cache(all.end, None, None)?;
         for offset in all.clone().step_by(8) {
             cache.store(offset, 0);
         }
         cache.write_back(all);
-        recreate(self.pool.path(), &self.former)
+        recreate(backing, &self.former)
     }
 }
 
@@ -84,6 +90,17 @@ fn options_of(pool: &Pool) -> PoolOptions {
         .stamp_bits(layout.stamp_bits)
 }
 
-fn recreate(path: &Path, former: &Option<PoolOptions>) -> Result<()> {
-    (former.iter()).try_for_each(|options| Pool::create(path, options).map(drop))
+fn reopen(device: &Backing) -> Result<Backing> {
+    match &device.host {
+        Some(host) => host.device(),
+        None => Backing::open(&device.path),
+    }
+}
+
+fn create_on(device: &Backing, options: &PoolOptions) -> Result<Pool> {
+    create::on_device(reopen(device)?, options, None).map(Pool::new)
+}
+
+fn recreate(device: &Backing, former: &Option<PoolOptions>) -> Result<()> {
+    (former.iter()).try_for_each(|options| create_on(device, options).map(drop))
 }

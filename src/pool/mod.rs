@@ -1,7 +1,11 @@
 //! Pools: the shared memory, its format and the files under it.
 
 mod backing;
+#[cfg(test)]
+mod backing_tests;
 mod card;
+#[cfg(test)]
+mod claim_tests;
 mod create;
 mod door;
 #[cfg(test)]

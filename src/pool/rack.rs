@@ -234,7 +234,7 @@ impl Host {
         Ok(clone)
     }
 
-    fn device(&self) -> Result<Backing> {
+    pub(super) fn device(&self) -> Result<Backing> {
         if self.0.cache.has_failed() {
             let reason = format!("the emulated host {:?} has failed", self.name());
             return Err(Error::invalid(reason));
