@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod delegation;
+mod flushes;
 mod lock;
 mod memory;
 mod methods;

@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "no suite uses all of it")]
 
+pub mod tears;
+
 use std::time::Duration;
 
 use bounded_incoherence::faults::{Rule, before_flush};

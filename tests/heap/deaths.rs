@@ -3,10 +3,10 @@
 use bounded_incoherence::faults::interrupt;
 use bounded_incoherence::{
     Barrier, Cell, Error, Host, Lock, Node, NodeOptions, Pool, PoolOptions, Rack, Result,
-    SharedArray,
+    SharedArray, survey,
 };
 
-use crate::{Bytes, LONG, SHORT, assert_whole, on_demand};
+use crate::{Bytes, LONG, SHORT, assert_whole, each_flush, on_demand};
 
 const STEPS: u64 = 5;
 const LARGE: usize = 40_000;
@@ -146,15 +146,6 @@ impl Scene {
     }
 }
 
-/// Calls `scene` with each count of flushes until it returns false, and returns that count.
-fn each_flush(mut scene: impl FnMut(u64) -> bool) -> u64 {
-    let stage = |skip: &u64| {
-        println!("after {skip} flushes");
-        !scene(*skip)
-    };
-    (0..).find(stage).unwrap()
-}
-
 /// The flushes that joining takes. The tests of hosts kill there.
 const DOOR: u64 = 100;
 
@@ -225,6 +216,8 @@ fn so_may_a_node_that_is_giving_back_what_the_writer_held() {
         let was_killed = scene.kill_during(skip, || heir.reclaim_all(SHORT));
         drop(heir);
         assert_whole(scene.reader.pool());
+        // This has not read the heir's claim when it comes to the record that belongs to it.
+        survey::regions(scene.reader.pool()).unwrap();
         scene.evict_here(2);
         assert_eq!(scene.host().land_dirty_lines().unwrap(), 0);
         scene.verify(STEPS);

@@ -1,14 +1,12 @@
 //! Flushes that only a narrow scene needs.
 
 use bounded_incoherence::faults::interrupt;
-use bounded_incoherence::{Cell, Link, Node, NodeOptions, Pool, PoolOptions, Rack, Root, Tracking};
+use bounded_incoherence::{Cell, Link, Node, NodeOptions, Pool, Root, Tracking};
 
-use crate::{LONG, assert_whole, on_demand};
+use crate::{LONG, assert_whole, each_flush, hosts, on_demand, pool};
 
-/// One pool, as hosts `a`, `b` and `c` have it.
 fn pools() -> [Pool; 3] {
-    let (rack, options) = (Rack::new(256 << 10).unwrap(), PoolOptions::new(0).nodes(4));
-    ["a", "b", "c"].map(|name| rack.host(name).unwrap().open_or_create(&options).unwrap())
+    hosts(256 << 10)
 }
 
 /// Runs `work`, and cuts the power of `pool`'s host after `skip` flushes. False if it has fewer.
@@ -30,10 +28,10 @@ fn roots(node: &Node) -> [Root<Link<u64>>; 2] {
 }
 
 /// Node 1 joins and at once frees two objects, for which it claims nothing. Its host fails after
-/// `skip` flushes of that. `None` if there are fewer.
-fn half_freed(skip: u64, options: &NodeOptions) -> Option<[Pool; 3]> {
+/// `skip` flushes of that. `None` if there are fewer. The node `creator` has made them, and left.
+fn half_freed(creator: usize, skip: u64, options: &NodeOptions) -> Option<[Pool; 3]> {
     let pools = pools();
-    let creator = pools[2].join(0, &on_demand()).unwrap();
+    let creator = pools[2].join(creator, &on_demand()).unwrap();
     for name in ["x", "y"] {
         let root = Root::create(&creator, name, Link::<u64>::null()).unwrap();
         (creator.update(|batch| {
@@ -73,10 +71,10 @@ fn assert_both_or_neither(pool: &Pool) {
 #[test]
 fn a_first_batch_that_only_frees_is_recovered_though_its_evictors_host_fails_too() {
     let mut scenes = 0;
-    for first in (0..).take_while(|skip| half_freed(*skip, &on_demand()).is_some()) {
+    for first in (0..).take_while(|skip| half_freed(0, *skip, &on_demand()).is_some()) {
         // The flushes before these are the door's.
         for second in 100.. {
-            let [_, b, c] = half_freed(first, &on_demand()).unwrap();
+            let [_, b, c] = half_freed(0, first, &on_demand()).unwrap();
             // SAFETY: the host of node 1 has failed.
             let has_failed = fail_during(&b, second, || unsafe { b.evict_unchecked(1) });
             evict(&c);
@@ -90,11 +88,23 @@ fn a_first_batch_that_only_frees_is_recovered_though_its_evictors_host_fails_too
     assert!(scenes > 50, "{scenes}");
 }
 
+/// The node has begun no journal, so only its opening shows that it has written in one.
+#[test]
+fn a_first_batch_is_recovered_from_the_journal_of_an_earlier_member() {
+    let flushes = each_flush(|skip| half_freed(1, skip, &on_demand()).is_some());
+    for seed in 0..30 {
+        // The links go last but one, and chaos may have written back some of them.
+        let [_, b, _] = half_freed(1, flushes - 2, &on_demand().chaos(seed)).unwrap();
+        evict(&b);
+        assert_both_or_neither(&b);
+    }
+}
+
 #[test]
 fn a_first_batch_of_which_any_links_have_landed_is_whole_or_absent_under_a_successor() {
     for seed in 0..150 {
         // It fails just before the links are written back.
-        let [_, b, _] = half_freed(2, &on_demand().chaos(seed)).unwrap();
+        let [_, b, _] = half_freed(0, 2, &on_demand().chaos(seed)).unwrap();
         evict(&b);
         assert_eq!(b.host().unwrap().land_dirty_lines().unwrap(), 0);
         let successor = b.join(1, &on_demand()).unwrap();
@@ -118,4 +128,21 @@ fn another_host_sees_what_a_node_holds_once_its_frees_have_ripened() {
     assert_eq!((awaiting(), b.heap_usage().unwrap().live_objects), (64, 2));
     node.bi_reclaim().unwrap();
     assert_eq!(awaiting(), 0);
+}
+
+#[test]
+fn a_pass_reads_the_entries_that_came_between_its_two_readings() {
+    let flushes = each_flush(|skip| {
+        let [writer, reader] = pool(1 << 20).join_all(&on_demand()).unwrap();
+        let cell = Cell::create(&writer, "cell", 0_u64).unwrap();
+        let seen = Cell::<u64>::open(&reader, "cell").unwrap();
+        // Their entries go past the line of those that the first reading finds.
+        let update = move || (1..=10).for_each(|value| cell.set(value).unwrap());
+        let (pass, was_reached) = interrupt(skip, update, || reader.reader_engine());
+        pass.unwrap();
+        reader.reader_engine().unwrap();
+        assert_eq!(seen.get().unwrap(), if was_reached { 10 } else { 0 });
+        was_reached
+    });
+    assert!(flushes > 3, "{flushes}");
 }

@@ -2,11 +2,15 @@
 
 use bounded_incoherence::faults::interrupt;
 use bounded_incoherence::{
-    Error, HashMap, Lock, Node, OrderedMap, Partitioned, Pool, PoolOptions, Result,
+    Error, HashMap, Lock, Node, OrderedMap, Partitioned, Pool, PoolOptions, Result, Tracking,
+    survey,
 };
 use fastrand::Rng;
 
-use crate::{Bytes, LONG, SHORT, assert_error, assert_whole, flushed, on_demand, periodic, pool};
+use crate::{
+    Bytes, LONG, SHORT, assert_error, assert_whole, flushed, keep_running, on_demand, periodic,
+    pool,
+};
 
 /// Inserts keys from `first` on until the heap is full, and returns the one that did not fit.
 fn fill<R>(first: u64, insert: impl Fn(u64) -> Result<R>) -> u64 {
@@ -333,4 +337,31 @@ fn a_node_that_keeps_lines_for_removals_is_not_taken_to_lag() {
     // There is that much, but only in small holes.
     assert!(pool.heap_usage().unwrap().free_bytes > 100_000);
     (0..5).for_each(|_| assert_error!(large.insert(0, [0; 100_000]), Error::HeapFull { .. }));
+}
+
+/// It has no keeper, whose rounds would write its answer back by the way.
+#[test]
+fn an_on_demand_node_that_keeps_lines_for_removals_is_not_taken_to_lag() {
+    let pool = pool(1 << 20);
+    let [remover, other] = pool.join_all(&on_demand().timeout(LONG / 10)).unwrap();
+    let map = OrderedMap::<u64, [u8]>::create(&remover, "map").unwrap();
+    let large = Bytes::create(&other, "large").unwrap();
+    let passes_of = |node: &Node| {
+        let node = node.clone();
+        move || keep_running(move || node.reader_engine().unwrap())
+    };
+    interrupt(0, passes_of(&other), || {
+        let end = fill(0, |key| map.insert(key, [1; 1000]));
+        // With no line left, the first removal borrows from the reserve.
+        fill(0, |_| {
+            remover.update(|batch| batch.bi_alloc(0_u64, Tracking::Tracked).map(drop))
+        });
+        ((0..end).step_by(15)).for_each(|key| _ = map.remove(key).unwrap());
+    });
+    assert!(pool.heap_usage().unwrap().free_bytes > 40_000);
+    for _ in 0..5 {
+        let (outcome, _) = interrupt(0, passes_of(&remover), || large.insert(0, [0; 40_000]));
+        assert_error!(outcome, Error::HeapFull { .. });
+    }
+    assert!(survey::inspect(&pool).unwrap().members[0].claimed_bytes > 0);
 }

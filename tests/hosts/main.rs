@@ -10,6 +10,7 @@ mod emulation;
 mod evicting;
 mod fencing;
 mod joining;
+mod tears;
 
 use std::cell::RefCell;
 use std::rc::Rc;
