@@ -4,19 +4,17 @@
 //! mappings never change, so its threads notice nothing, and what they write meanwhile may be in
 //! the copy or not. The child does not inherit the originals. glibc touches the heap in the child
 //! before any handler runs, so for the length of the fork a fault makes the move too.
+//! `stacks` sees to it that the child can take that fault.
 
-use core::arch::asm;
 use core::ffi::{c_int, c_void};
 use core::mem;
 use core::ops::Range;
 use core::ptr;
 
-use libc::pid_t;
-
 use crate::extents::{Extent, Kind};
+use crate::fork;
 use crate::space::Space;
 use crate::sys::{self, HUGE_PAGE, READ_WRITE};
-use crate::{fork, windows};
 
 /// The forking process, and its own action for faults. Written only while ours is not installed.
 static mut FORMER: (usize, libc::sigaction) = (0, NO_ACTION);
@@ -40,18 +38,16 @@ fn next_original(space: &Space, rest: &mut Range<usize>, copy: &Range<usize>) ->
         .find(|extent| extent.kind == Kind::Shared && !copy.contains(&extent.address))
 }
 
+pub fn bytes_to_copy(space: &Space) -> usize {
+    let extents = space.extents.all().iter();
+    let shared = extents.filter(|extent| extent.kind == Kind::Shared);
+    shared.map(|extent| extent.len).sum()
+}
+
 impl Copy {
-    /// Copies what is still shared, if anything is. The copy is local unless the child `can_borrow`.
-    pub fn take(space: &mut Space, can_borrow: bool) -> Result<Option<Copy>, ()> {
-        let shared = space
-            .extents
-            .all()
-            .iter()
-            .filter(|extent| extent.kind == Kind::Shared);
-        let len: usize = shared.map(|extent| extent.len).sum();
-        if len == 0 {
-            return Ok(None);
-        }
+    /// Copies what is still shared. The copy is local unless the child `can_borrow`.
+    pub fn take(space: &mut Space, can_borrow: bool) -> Result<Copy, ()> {
+        let len = bytes_to_copy(space);
         // SAFETY: `discard` or `adopt` follows, on either side of the fork.
         unsafe { catch_faults() };
         let copy = Copy::fill(space, len, can_borrow);
@@ -64,7 +60,7 @@ impl Copy {
                 len.div_ceil(1 << 20)
             ));
         }
-        copy.map(Some).ok_or(())
+        copy.ok_or(())
     }
 
     fn fill(space: &mut Space, len: usize, can_borrow: bool) -> Option<Copy> {
@@ -152,22 +148,6 @@ impl Copy {
     }
 }
 
-/// Blocks or unblocks faults, and tells whether they were blocked.
-fn mask_faults(how: c_int) -> bool {
-    let (faults, mut former) = (1_u64 << (libc::SIGSEGV - 1), 0_u64);
-    let arguments = [
-        how as usize,
-        &raw const faults as usize,
-        &raw mut former as usize,
-        8,
-    ];
-    // SAFETY: both sets are of 8 bytes.
-    let _ = unsafe { sys::call(libc::SYS_rt_sigprocmask, arguments) };
-    former & faults != 0
-}
-
-static mut WERE_BLOCKED: bool = false;
-
 /// # Safety
 /// The caller holds the space's lock until it has called [`stop_catching`].
 unsafe fn catch_faults() {
@@ -182,7 +162,6 @@ unsafe fn catch_faults() {
             ..former
         };
         libc::sigaction(libc::SIGSEGV, &ours, ptr::null_mut());
-        WERE_BLOCKED = mask_faults(libc::SIG_UNBLOCK);
     }
 }
 
@@ -195,9 +174,6 @@ unsafe fn stop_catching() {
         libc::sigaction(libc::SIGSEGV, &raw const FORMER.1, &mut meanwhile);
         if meanwhile.sa_sigaction != on_fault as *const () as usize {
             libc::sigaction(libc::SIGSEGV, &meanwhile, ptr::null_mut());
-        }
-        if WERE_BLOCKED {
-            mask_faults(libc::SIG_BLOCK);
         }
     }
 }
@@ -216,39 +192,4 @@ unsafe extern "C" fn on_fault(signal: c_int, details: *mut libc::siginfo_t, cont
             libc::sigaction(signal, &former, ptr::null_mut());
         }
     }
-}
-
-/// Runs `fork` on a stack outside the heap, where a coroutine's may be: a copy of that would lack
-/// whatever the stack did between the copy and the fork.
-pub fn off_the_heap(fork: &mut dyn FnMut() -> pid_t) -> pid_t {
-    const STACK: usize = 1 << 20;
-    extern "C" fn enter(work: &mut &mut dyn FnMut()) {
-        work();
-    }
-    let mut pid = -1;
-    if !windows::contains((&raw mut pid).cast()) {
-        return fork();
-    }
-    // SAFETY: the stack is new and aligned, and `enter` preserves r12 and cannot unwind.
-    unsafe {
-        let stack =
-            match sys::reserve(STACK).and_then(|at| sys::map_zeros(at..at + STACK, READ_WRITE)) {
-                Ok(stack) => stack,
-                failure => return sys::for_c(failure) as pid_t,
-            };
-        let mut work: &mut dyn FnMut() = &mut || pid = fork();
-        asm!(
-            "mov r12, rsp",
-            "mov rsp, {top}",
-            "call {enter}",
-            "mov rsp, r12",
-            top = in(reg) stack + STACK,
-            enter = sym enter,
-            in("rdi") &raw mut work,
-            out("r12") _,
-            clobber_abi("C"),
-        );
-        sys::unmap(stack..stack + STACK);
-    }
-    pid
 }

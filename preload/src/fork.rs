@@ -5,7 +5,7 @@
 //! pages never change again, and go back when neither side maps them. What either side borrows
 //! afterwards is its own. Memory that has no copy-on-write is left to `copy`.
 
-use core::ffi::{c_int, c_void};
+use core::ffi::{c_char, c_int, c_void};
 use core::mem;
 
 use libc::pid_t;
@@ -16,20 +16,22 @@ use crate::broker::Link;
 use crate::copy::{self, Copy};
 use crate::locks::{self, Lock, Once};
 use crate::space::{self, SPACE, Space};
-use crate::sys::{self, Next, Outcome};
+use crate::stacks::{self, SetAside, Start};
+use crate::sys::{self, Fd, Next, Outcome};
 use crate::thread;
 
 type Handler = Option<unsafe extern "C" fn()>;
 type Register = unsafe extern "C" fn(Handler, Handler, Handler, *mut c_void) -> c_int;
 type Fork = unsafe extern "C" fn() -> pid_t;
-type Start = unsafe extern "C" fn(*mut c_void) -> c_int;
 
 static REGISTER: Next = Next::new(c"__register_atfork");
 static FORK: Next = Next::new(c"fork");
 static BARE_FORK: Next = Next::new(c"_Fork");
 static CLONE: Next = Next::new(c"clone");
-/// Held from `prepare` until the fork is over.
+static DAEMON: Next = Next::new(c"daemon");
+/// Both are held from `prepare` until the fork is over.
 static UNDER_WAY: Lock<Option<UnderWay>> = Lock::new(None);
+static SET_ASIDE: Lock<Option<SetAside>> = Lock::new(None);
 
 struct UnderWay {
     /// A child with none keeps its parent's ticket, and takes new memory from its own host.
@@ -51,6 +53,7 @@ pub fn register() {
         // Now, since `dlsym` is not safe in a signal handler, and forking is.
         FORK.resolve();
         BARE_FORK.resolve();
+        stacks::resolve();
         let no_library = core::ptr::null_mut();
         // SAFETY: the type is the function's, and this library is never unloaded.
         if unsafe {
@@ -89,6 +92,42 @@ unsafe extern "C" fn _Fork() -> pid_t {
     unsafe { with_handlers(|| BARE_FORK.get::<Fork>()()) }
 }
 
+/// glibc's `forkpty` and `daemon` bypass our `fork`, and so would stay on a stack in the heap.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn forkpty(
+    master: *mut c_int,
+    name: *mut c_char,
+    modes: *const libc::termios,
+    size: *const libc::winsize,
+) -> pid_t {
+    let (mut ours, mut theirs) = (-1, -1);
+    // SAFETY: C's contract, and the descriptors are new.
+    unsafe {
+        if libc::openpty(&mut ours, &mut theirs, name, modes, size) != 0 {
+            return -1;
+        }
+        let pid = fork();
+        if pid > 0 {
+            master.write(ours);
+        } else {
+            drop(Fd(ours as usize));
+        }
+        if pid != 0 {
+            drop(Fd(theirs as usize));
+        } else if libc::login_tty(theirs) != 0 {
+            libc::_exit(1);
+        }
+        pid
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn daemon(keeps_folder: c_int, keeps_streams: c_int) -> c_int {
+    type Daemon = unsafe extern "C" fn(c_int, c_int) -> c_int;
+    // SAFETY: the type is the function's.
+    checked(&mut || unsafe { DAEMON.get::<Daemon>()(keeps_folder, keeps_streams) })
+}
+
 /// A `clone` that does not share memory is a fork whose child starts elsewhere.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn clone(
@@ -101,29 +140,38 @@ unsafe extern "C" fn clone(
     child_id: usize,
 ) -> pid_t {
     type Clone = unsafe extern "C" fn(Option<Start>, *mut c_void, c_int, *mut c_void, ...) -> pid_t;
+    /// The child's own stack may be in the heap, which it has yet to get. So it starts just below
+    /// this, in its copy of our stack.
+    #[repr(C, align(16))]
+    struct Job {
+        /// For the words that glibc pushes for the child while it is still in the parent.
+        landing: [usize; 8],
+        start: Start,
+        argument: *mut c_void,
+        stack: usize,
+    }
     unsafe extern "C" fn enter(job: *mut c_void) -> c_int {
-        // SAFETY: the job is in this child's copy of the stack of `clone`, where `prepare` ran.
+        // SAFETY: the job is in this child's copy of the stack where `prepare` ran.
         unsafe {
-            let (start, argument) = job.cast::<(Start, *mut c_void)>().read();
+            let job = job.cast::<Job>();
             child();
-            start(argument)
+            stacks::call_on((*job).argument, (*job).start, (*job).stack)
         }
     }
     // SAFETY: the type is the function's, and the arguments are the caller's.
     unsafe {
         let next = CLONE.get::<Clone>();
-        match start.filter(|_| is_fork(flags as usize)) {
+        match start.filter(|_| is_fork(flags as usize) && !stack.is_null()) {
             Some(start) => with_handlers(|| {
-                let job = &raw mut *core::hint::black_box(&mut (start, argument));
-                next(
-                    Some(enter),
-                    stack,
-                    flags,
-                    job.cast(),
-                    parent_id,
-                    storage,
-                    child_id,
-                )
+                let mut job = Job {
+                    landing: [0; 8],
+                    start,
+                    argument,
+                    stack: stack as usize,
+                };
+                let job = (&raw mut job).cast::<c_void>();
+                let top = job.byte_add(mem::offset_of!(Job, start));
+                next(Some(enter), top, flags, job, parent_id, storage, child_id)
             }),
             None => next(start, stack, flags, argument, parent_id, storage, child_id),
         }
@@ -158,7 +206,7 @@ fn checked(fork: &mut dyn FnMut() -> pid_t) -> pid_t {
     if locks::is_inside() {
         return sys::for_c(Err(libc::EAGAIN)) as pid_t;
     }
-    match copy::off_the_heap(fork) {
+    match stacks::off_the_heap(fork) {
         pid @ 1.. if thread::current().fork_failed.get() => {
             // SAFETY: no status or usage is asked for.
             let _: Outcome =
@@ -177,24 +225,33 @@ unsafe extern "C" fn prepare() {
     let (backed, mut space, mut under_way) = (BACKED.lock(), space::lock(), UNDER_WAY.lock());
     space.make_private();
     let link = space.link().and_then(|own| Link::open(Some(own)).ok());
-    let copy = Copy::take(&mut space, link.is_some());
+    // Before the copy, which may hold this thread's count of locks.
+    let mut set_aside = SET_ASIDE.lock();
+    let copy = (copy::bytes_to_copy(&space) > 0)
+        .then(|| {
+            *set_aside = Some(SetAside::take(&space)?);
+            Copy::take(&mut space, link.is_some())
+        })
+        .transpose();
     thread::current().fork_failed.set(copy.is_err());
     if let Some(own) = space.link() {
         own.announce(link);
     }
     *under_way = Some(UnderWay { link, copy });
-    mem::forget((backed, space, under_way));
+    mem::forget((backed, space, under_way, set_aside));
 }
 
-/// Undoes the locking of `prepare`.
+/// Undoes the locking of `prepare`, and returns what it set aside.
 ///
 /// # Safety
 /// `prepare` ran on this thread, or on the one that it continues.
-unsafe fn unlock() {
+unsafe fn unlock() -> Option<SetAside> {
     // SAFETY: the caller's promise.
     unsafe {
+        let set_aside = SET_ASIDE.resume().take();
         drop((UNDER_WAY.resume(), SPACE.resume(), BACKED.resume()));
         ARENA.iter().for_each(|arena| drop(arena.resume()));
+        set_aside
     }
 }
 
@@ -220,8 +277,9 @@ unsafe extern "C" fn parent() {
                 .flatten()
                 .for_each(|copy| copy.discard(space));
         });
-        unlock();
+        let set_aside = unlock();
         _IO_list_unlock();
+        set_aside.into_iter().for_each(SetAside::restore);
     }
 }
 
@@ -250,7 +308,8 @@ unsafe extern "C" fn child() {
     // SAFETY: `prepare` ran on the thread that this one continues.
     unsafe {
         move_in();
-        unlock();
+        let set_aside = unlock();
         _IO_list_resetlock();
+        set_aside.into_iter().for_each(SetAside::restore);
     }
 }

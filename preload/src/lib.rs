@@ -13,7 +13,8 @@
 //! | `space`, `extents` | the memory behind addresses |
 //! | `sources` | mapping a donor's memory with no descriptor |
 //! | `settings`, `broker` | finding the broker, and asking it |
-//! | `fork`, `copy` | a heap of its own for each child |
+//! | `fork`, `copy`, `stacks` | a heap of its own for each child |
+//! | `join` | waiting for a thread across a fork |
 //! | `mappings` | the program's own memory calls |
 //! | `syscall` | the same calls when made by number, and noticing a sandbox |
 //! | `limit` | staying within `ulimit -v` |
@@ -35,6 +36,7 @@ mod extents;
 mod fork;
 #[path = "../../src/rmc/heap/mod.rs"]
 mod heap;
+mod join;
 mod limit;
 mod locks;
 mod malloc;
@@ -43,6 +45,7 @@ mod rebind;
 mod settings;
 mod sources;
 mod space;
+mod stacks;
 mod sys;
 mod syscall;
 mod thread;
@@ -50,6 +53,8 @@ mod windows;
 #[path = "../../src/bin/bi/rmc/wire.rs"]
 mod wire;
 
+// Before glibc 2.34, `openpty` is in libutil.
+#[link(name = "util")]
 #[link(name = "c")]
 unsafe extern "C" {}
 
@@ -66,6 +71,7 @@ extern "C" fn start() {
         mappings::borrow_from_now_on();
     }
     exec::resolve();
+    join::resolve();
     syscall::resolve();
     fork::register();
     if !rebind::is_the_malloc() {

@@ -227,12 +227,6 @@ fn a_fork_by_system_call_or_clone_has_its_own_heap() {
         if by_number == 0 {
             libc::_exit(child(at));
         }
-        let mut local_stack = [0_u8; 128 << 10];
-        let top = if is_on_device() {
-            local_stack.as_mut_ptr_range().end
-        } else {
-            top
-        };
         for pid in [by_number, libc::clone(child, top.cast(), libc::SIGCHLD, at)] {
             let mut status = -1;
             assert_eq!((libc::waitpid(pid, &mut status, 0), status), (pid, 0));
@@ -301,35 +295,6 @@ fn a_child_of_many_threads_can_use_a_stream_that_is_in_the_heap() {
         );
         assert_eq!(action(), before);
     }
-}
-
-#[test]
-fn a_coroutine_whose_stack_is_in_the_heap_can_fork() {
-    if !is_inside_either() {
-        return;
-    }
-    static PASSED: AtomicBool = AtomicBool::new(false);
-    extern "C" fn coroutine() {
-        let local = black_box(7);
-        let child = || was_borrowed(&raw const local) && black_box(local) == 7;
-        PASSED.store(forked(child, || ()) == 0 && black_box(local) == 7, SeqCst);
-    }
-    let switch = || {
-        let mut stack = vec![0_u8; MIB];
-        // SAFETY: the contexts and the stack outlast the coroutine, which returns to `back`.
-        unsafe {
-            let [mut back, mut there]: [libc::ucontext_t; 2] = mem::zeroed();
-            libc::getcontext(&mut there);
-            (there.uc_stack.ss_sp, there.uc_stack.ss_size) = (stack.as_mut_ptr().cast(), MIB);
-            there.uc_link = &raw mut back;
-            libc::makecontext(&mut there, coroutine, 0);
-            libc::swapcontext(there.uc_link, &there);
-        }
-        PASSED.swap(false, SeqCst)
-    };
-    // With other threads, and then as the only one.
-    assert!(switch());
-    assert_eq!(forked(switch, || ()), 0);
 }
 
 #[test]

@@ -23,6 +23,8 @@ mod returning;
 mod run;
 #[cfg(target_arch = "x86_64")]
 mod sandboxes;
+#[cfg(target_arch = "x86_64")]
+mod stacks;
 mod stocks;
 mod support;
 mod worker;
