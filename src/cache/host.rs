@@ -21,7 +21,9 @@ use super::LINE;
 use super::emulated::{LOCKS, WORDS};
 use crate::words::Words;
 
-const PAGE: usize = 4096;
+/// What the control words take at the start of an image's file. The image must start on a page, as
+/// regions map parts of it again, and Arm's pages are as large as this.
+const CONTROL_BYTES: usize = 64 << 10;
 const IMAGE_PREFIX: &str = "image-";
 
 /// The first words of the host's table. A state for each line follows, and then their contents.
@@ -114,7 +116,7 @@ impl HostCache {
             // Another burial may have come first.
             if fs::remove_file(&path).is_ok() && !self.has_failed() {
                 let parts = parts.map(Words::of);
-                touched_lines(&file, PAGE, LINE, self.lines())
+                touched_lines(&file, CONTROL_BYTES, LINE, self.lines())
                     .filter(|line| !torn.contains(line))
                     .for_each(|line| self.keep_if_dirty(line, &parts));
             }
@@ -198,14 +200,14 @@ impl HostCache {
 
     fn map_image(&self, file: &File) -> io::Result<(Words, Parts)> {
         let bytes = self.lines() * LINE;
-        file.set_len((PAGE + 2 * bytes + self.lines()) as u64)?;
+        file.set_len((CONTROL_BYTES + 2 * bytes + self.lines()) as u64)?;
         let map = |at: usize, len| MmapOptions::new().offset(at as u64).len(len).map_raw(file);
         let parts = [
-            map(PAGE, bytes)?,
-            map(PAGE + bytes, bytes)?,
-            map(PAGE + 2 * bytes, self.lines())?,
+            map(CONTROL_BYTES, bytes)?,
+            map(CONTROL_BYTES + bytes, bytes)?,
+            map(CONTROL_BYTES + 2 * bytes, self.lines())?,
         ];
-        Ok((Words::of(map(0, PAGE)?), parts))
+        Ok((Words::of(map(0, CONTROL_BYTES)?), parts))
     }
 }
 
@@ -288,4 +290,22 @@ fn touched_lines(
         (start < lines).then(|| start..seek(start, libc::SEEK_HOLE))
     };
     std::iter::successors(Some(0..0), next_run).flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_image_starts_on_a_page_of_any_size() {
+        let folder = tempfile::tempdir().unwrap();
+        let memory = MmapOptions::new().len(4096).map_anon().unwrap();
+        let host = HostCache::open(folder.path(), memory.into()).unwrap();
+        let file = read_write().create(true).open(host.image_path(1)).unwrap();
+        let (_, [image, ..]) = host.map_image(&file).unwrap();
+        Words::of(image)[0].store(u64::MAX, SeqCst);
+        let contents = fs::read(host.image_path(1)).unwrap();
+        let start = contents.iter().position(|byte| *byte != 0).unwrap();
+        assert_eq!([4, 16, 64].map(|kib| start % (kib << 10)), [0; 3]);
+    }
 }
