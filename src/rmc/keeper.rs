@@ -75,8 +75,9 @@ pub(super) fn open(
         };
         if backing.alignment > stock.grain {
             let reason = format!(
-                "it is lent in grains of {} bytes, which this host cannot map",
-                stock.grain
+                "it is lent in grains of {} bytes, and here {}",
+                stock.grain,
+                too_coarse(backing, stock.grain)
             );
             return Err(Error::Unreachable { node: hint, reason });
         }
@@ -223,19 +224,44 @@ fn is_device(file: &File) -> bool {
 }
 
 fn grain_for(backing: &Backing, len: usize) -> Result<usize> {
-    let Backing {
-        path, alignment, ..
-    } = backing;
-    if *alignment > HUGE_PAGE || *alignment > PAGE && !is_device(&backing.reopen()?) {
+    let coarsest = if backing.is_device() { HUGE_PAGE } else { PAGE };
+    if backing.alignment > coarsest {
         return Err(Error::invalid(format!(
-            "{path:?} cannot be lent: it is on hugetlbfs, or its pages are larger than 2 MiB"
+            "cannot lend in grains of at most 2 MiB: {}",
+            too_coarse(backing, HUGE_PAGE)
         )));
     }
     Ok(if len > MOST_IN_FINE_GRAINS {
         HUGE_PAGE
     } else {
-        GRAIN.max(*alignment)
+        GRAIN.max(backing.alignment)
     })
+}
+
+/// Why `backing` cannot be mapped by the `grain`, and what to do about it.
+fn too_coarse(backing: &Backing, grain: usize) -> String {
+    let path = &backing.path;
+    if !backing.is_device() {
+        return format!("{path:?} is on hugetlbfs; use a file on tmpfs, or a DAX device");
+    }
+    // SAFETY: sysconf takes no pointers.
+    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    format!(
+        "{path:?} is aligned to {} bytes; disable it and run `daxctl reconfigure-device --align {}K` \
+         on it, which may destroy what it holds",
+        backing.alignment,
+        best_alignment(page, grain) >> 10
+    )
+}
+
+/// A device can be aligned to the kernel's `page` or to its huge pages, which are of 2 MiB only
+/// where pages are of 4 KiB.
+fn best_alignment(page: usize, grain: usize) -> usize {
+    if page == 4 << 10 && grain >= HUGE_PAGE {
+        HUGE_PAGE
+    } else {
+        page
+    }
 }
 
 fn open_or_create(path: &Path) -> Result<Backing> {
@@ -298,4 +324,25 @@ fn check_unused(path: &Path, mut file: &File, is_labelled: bool) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_advised_alignment_suits_the_kernel_and_the_grain() {
+        let advised = |grain| [4, 16, 64].map(|kib| best_alignment(kib << 10, grain) >> 10);
+        assert_eq!(advised(HUGE_PAGE), [2048, 16, 64]);
+        assert_eq!(advised(GRAIN), [4, 16, 64]);
+    }
+
+    #[test]
+    fn a_file_of_huge_pages_is_refused_with_a_remedy() {
+        let mut file = Backing::anonymous().unwrap();
+        assert_eq!(grain_for(&file, GRAIN).unwrap(), GRAIN);
+        file.alignment = HUGE_PAGE;
+        let refusal = grain_for(&file, GRAIN).unwrap_err().to_string();
+        assert!(refusal.contains("hugetlbfs; use a file"), "{refusal}");
+    }
 }

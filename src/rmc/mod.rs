@@ -83,7 +83,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// Memory is donated and lent in multiples of this many bytes. Sizes are rounded up to it. A DAX
-/// device, and a [`Source`] of more than 4 GiB other than a memfd, are lent in multiples of 2 MiB.
+/// device that is aligned to 2 MiB, and a [`Source`] of more than 4 GiB other than a memfd, are lent
+/// in multiples of 2 MiB.
 pub const GRAIN: usize = 64 << 10;
 const HUGE_PAGE: usize = 2 << 20;
 
