@@ -12,14 +12,15 @@ use super::heap::chunk::ALIGN;
 use super::heap::{Backing, Heap, Release};
 use super::loan::Loan;
 use super::window::Window;
-use super::{Controller, Error, GRAIN, HUGE_PAGE, RegionOptions, Result};
+use super::{Controller, Error, GRAIN, HUGE_PAGE, Placement, Result};
 
 /// A quarter of the kernel's default limit on mappings.
 const COMFORTABLE: usize = 16384;
 
 struct Lender {
     controller: Controller,
-    options: RegionOptions,
+    limit: usize,
+    placement: Placement,
     window: Arc<Window>,
     /// By offset in the window.
     loans: BTreeMap<usize, Loan>,
@@ -56,7 +57,7 @@ impl Backing for Lender {
 
     fn back(&mut self, addresses: Range<usize>) -> Result<()> {
         self.give_back();
-        let (range, limit) = (self.offsets(addresses.clone()), self.options.limit);
+        let (range, limit) = (self.offsets(addresses.clone()), self.limit);
         if range.len() > limit - self.size || range.end > self.window.len() {
             return Err(Error::OverLimit { limit });
         }
@@ -66,7 +67,7 @@ impl Backing for Lender {
             address: at,
             grain: self.grain,
             is_lazy: false,
-            placement: self.options.placement,
+            placement: self.placement,
             turn: self.stripes,
             allows: &|_| true,
         })? {
@@ -129,14 +130,16 @@ pub(super) struct Holdings {
 impl Holdings {
     pub(super) fn new(
         controller: &Controller,
-        options: &RegionOptions,
+        limit: usize,
+        placement: Placement,
         window: &Arc<Window>,
     ) -> Holdings {
         Holdings {
             heap: Heap::new(window.at(0).addr()),
             lender: Lender {
                 controller: controller.clone(),
-                options: options.clone(),
+                limit,
+                placement,
                 window: window.clone(),
                 loans: BTreeMap::new(),
                 returned: Vec::new(),
@@ -176,7 +179,7 @@ impl Holdings {
 
     /// `layout` has a size.
     pub(super) fn allocate(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        if layout.size() > self.lender.options.limit {
+        if layout.size() > self.lender.limit {
             return None;
         }
         self.choose_grain();

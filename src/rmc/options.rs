@@ -121,7 +121,7 @@ impl Default for ControllerOptions {
 #[must_use]
 pub struct RegionOptions {
     pub(super) size: usize,
-    pub(super) limit: usize,
+    pub(super) limit: Option<usize>,
     pub(super) placement: Placement,
 }
 
@@ -130,7 +130,7 @@ impl RegionOptions {
     pub fn new() -> RegionOptions {
         RegionOptions {
             size: 0,
-            limit: 256 << 30,
+            limit: None,
             placement: Placement::default(),
         }
     }
@@ -141,10 +141,13 @@ impl RegionOptions {
         self
     }
 
-    /// The most that the region may hold: 256 GiB unless set, and at most 16 TiB. It takes twice
-    /// this, and another GiB, of the process's 128 TiB of addresses.
+    /// The most that the region may hold, up to 16 TiB. It takes twice this, and another GiB, of the
+    /// process's addresses, of which some Arm kernels give only 512 GiB, and `ulimit -v` fewer.
+    ///
+    /// Unless set it is 256 GiB. If there are no addresses for that, it is halved until the region
+    /// leaves as many as it takes.
     pub fn limit(mut self, bytes: usize) -> RegionOptions {
-        self.limit = whole_grains(bytes);
+        self.limit = Some(whole_grains(bytes));
         self
     }
 

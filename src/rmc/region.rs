@@ -3,6 +3,7 @@
 use std::alloc::Layout;
 use std::collections::BTreeMap;
 use std::fmt;
+use std::io::ErrorKind;
 use std::ptr::{self, NonNull};
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -13,10 +14,12 @@ use super::holdings::Holdings;
 use super::manifest::Slice;
 use super::window::Window;
 use super::{
-    Address, Controller, Error, Frozen, Refused, RegionOptions, Result, lock, whole_grains,
+    Address, Controller, Error, Frozen, HUGE_PAGE, Refused, RegionOptions, Result, lock,
+    whole_grains,
 };
 use crate::Plain;
 
+const DEFAULT_LIMIT: usize = 256 << 30;
 const MAX_LIMIT: usize = 16 << 40;
 
 /// Memory that this node has borrowed and has to itself, as an allocator for `hashbrown` maps and
@@ -71,18 +74,37 @@ pub struct Extent {
     pub mapped_at: usize,
 }
 
+fn window_and_limit(options: &RegionOptions) -> Result<(Window, usize)> {
+    let mut limit = options.limit.unwrap_or(DEFAULT_LIMIT);
+    if limit > MAX_LIMIT {
+        return Err(Error::invalid(format!(
+            "a region's limit is at most 16 TiB, not {limit} bytes"
+        )));
+    }
+    // Holes take addresses but no memory.
+    let (mut len, mut are_scarce) = (2 * limit + (1 << 30), false);
+    loop {
+        let can_halve = options.limit.is_none() && limit / 2 >= options.size.max(HUGE_PAGE);
+        // The donors' memory and the rest of the program need addresses too.
+        let spared = (are_scarce && can_halve).then(|| Window::reserve(len));
+        match spared.transpose().and_then(|_spared| Window::reserve(len)) {
+            Err(Error::System { source, .. })
+                if can_halve && source.kind() == ErrorKind::OutOfMemory =>
+            {
+                (limit, len, are_scarce) = (limit / 2, len / 2, true);
+            }
+            window => return Ok((window?, limit)),
+        }
+    }
+}
+
 impl Region {
     pub(super) fn new(controller: &Controller, options: &RegionOptions) -> Result<Region> {
         controller.0.process.check()?;
-        if options.limit > MAX_LIMIT {
-            return Err(Error::invalid(format!(
-                "a region's limit is at most 16 TiB, not {} bytes",
-                options.limit
-            )));
-        }
-        // Holes take addresses but no memory.
-        let window = Arc::new(Window::reserve(2 * options.limit + (1 << 30))?);
-        let heap = Arc::new(Mutex::new(Holdings::new(controller, options, &window)));
+        let (window, limit) = window_and_limit(options)?;
+        let window = Arc::new(window);
+        let holdings = Holdings::new(controller, limit, options.placement, &window);
+        let heap = Arc::new(Mutex::new(holdings));
         lock(&controller.0.borrowing.regions).push(heap.clone());
         let region = Region(Box::new(State {
             controller: controller.clone(),

@@ -17,6 +17,11 @@ fn donors_of(region: &Region) -> Vec<usize> {
     region.extents().iter().map(|extent| extent.donor).collect()
 }
 
+fn page_size() -> usize {
+    // SAFETY: sysconf takes no pointers.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
 #[test]
 fn the_papers_reservation_gets_the_papers_address() {
     let cluster = Cluster::hardware();
@@ -225,6 +230,62 @@ fn exhaustion_is_an_error_that_takes_nothing() {
 }
 
 #[test]
+fn the_default_limit_shrinks_to_the_addresses_that_there_are() {
+    let mut child = command(&ignored_test("regions::has_few_addresses"));
+    // Each further arena of glibc's would take 64 MiB of them.
+    child.env("MALLOC_ARENA_MAX", "1").env("LIMITS_ITSELF", "1");
+    assert!(output_of(&mut child).contains("1 passed"));
+}
+
+#[test]
+#[ignore = "a part of other tests"]
+fn has_few_addresses() {
+    if std::env::var_os("LIMITS_ITSELF").is_none() {
+        return;
+    }
+    let cluster = Cluster::hardware();
+    let (_donor, borrower) = (cluster.donor(2, 8 * MIB), cluster.borrower(1));
+    let can_map = |bytes| memmap2::MmapOptions::new().len(bytes).map_anon().is_ok();
+    let limit_of = |region: &Region| match region.reserve(usize::MAX) {
+        Err(Error::OverLimit { limit, .. }) => limit,
+        other => panic!("{other:?}"),
+    };
+    // The first is all that a kernel with 39-bit addresses has.
+    for (room, limits) in [
+        (512 << 30, 16 << 30..=64 << 30),
+        (3 << 30, 512 * MIB..=512 * MIB),
+        (600 * MIB, 128 * MIB..=128 * MIB),
+    ] {
+        let sizes = std::fs::read_to_string("/proc/self/statm").unwrap();
+        let pages: usize = sizes.split(' ').next().unwrap().parse().unwrap();
+        let bytes = (pages * page_size() + room) as _;
+        let mut limit = libc::rlimit {
+            rlim_cur: bytes,
+            rlim_max: bytes,
+        };
+        // SAFETY: each call uses one `rlimit`.
+        unsafe {
+            libc::setrlimit(libc::RLIMIT_AS, &limit);
+            libc::getrlimit(libc::RLIMIT_AS, &mut limit);
+        }
+        if limit.rlim_cur != bytes {
+            // As under qemu-user, which ignores it.
+            return eprintln!("skipped: addresses cannot be limited to {bytes} bytes here");
+        }
+        let region = borrower.region(&RegionOptions::new()).unwrap();
+        assert!(limits.contains(&limit_of(&region)), "{}", limit_of(&region));
+        assert!(filled(&region, 4 * MIB, 7).iter().all(|word| *word == 7));
+        assert!(can_map(256 * MIB));
+        // What the user has asked for is never cut.
+        let options = RegionOptions::new;
+        for options in [options().limit(256 << 30), options().size(room / 2)] {
+            let refusal = borrower.region(&options).unwrap_err().to_string();
+            assert!(refusal.contains("cannot reserve addresses"), "{refusal}");
+        }
+    }
+}
+
+#[test]
 fn a_donor_cannot_withdraw_what_is_lent() {
     let cluster = Cluster::emulated();
     let donor = cluster.donor(2, 3 * MIB);
@@ -251,7 +312,7 @@ fn memory_is_committed_when_it_is_reserved() {
     let _donor = cluster.donor(2, 8 * MIB);
     assert_eq!(cluster.status(2).locked_bytes, 0);
     let region = region_of(&cluster.borrower(1), 2 * MIB + GRAIN);
-    let mut resident = vec![0; region.size() / 4096];
+    let mut resident = vec![0; region.size() / page_size()];
     // SAFETY: the range is mapped, and there is a byte for each of its pages.
     let result = unsafe {
         libc::mincore(
