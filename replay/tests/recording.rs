@@ -7,8 +7,8 @@ use std::thread;
 use std::time::Duration;
 
 use bounded_incoherence::{
-    Backend, Barrier, Checker, HashMap, Node, NodeOptions, OrderedMap, Pool, PoolOptions,
-    SharedArray, Store, StoreOptions,
+    Backend, Barrier, Cell, Checker, HashMap, Node, NodeOptions, OrderedMap, Pool, PoolOptions,
+    Receiver, SharedArray, Store, StoreOptions, Tracking,
 };
 use serde_json::Value;
 use support::{model, replay, run};
@@ -20,11 +20,23 @@ fn pool() -> Pool {
 }
 
 fn record(options: NodeOptions, program: impl FnOnce(&Node, &Node)) -> Value {
+    record_for(&[], options, program)
+}
+
+fn record_for(
+    arguments: &[&str],
+    options: NodeOptions,
+    program: impl FnOnce(&Node, &Node),
+) -> Value {
     let folder = tempfile::tempdir().unwrap();
     let [first, second] = pool().join_all(&options.traced(folder.path())).unwrap();
     program(&first, &second);
     drop((first, second));
-    replay(folder.path(), &[]).unwrap()
+    replay(folder.path(), arguments).unwrap()
+}
+
+fn store(node: &Node) -> Store {
+    Store::attach(node, "store", &StoreOptions::new()).unwrap()
 }
 
 fn on_demand() -> NodeOptions {
@@ -155,12 +167,118 @@ fn a_lookup_reports_its_path_under_its_maps_name() {
 #[test]
 fn a_stored_value_is_written_once_and_read_by_its_getter() {
     let json = record(on_demand(), |writer, reader| {
-        let attach = |node| Store::attach(node, "store", &StoreOptions::new()).unwrap();
-        attach(writer).put("key", &vec![1; 64 << 10]).unwrap();
-        attach(reader).get("key").unwrap().unwrap();
+        store(writer).put("key", &vec![1; 2 << 20]).unwrap();
+        store(reader).get("key").unwrap().unwrap();
     });
     let shared = structure(&json, "store")["read_shared"].as_u64().unwrap();
-    assert!((1024..1100).contains(&shared), "{json}");
+    assert!((32_768..32_850).contains(&shared), "{json}");
+}
+
+#[test]
+fn every_flush_of_an_update_is_recorded() {
+    let (pool, folder) = (pool(), tempfile::tempdir().unwrap());
+    let node = pool.join(0, &on_demand().traced(folder.path())).unwrap();
+    let cell = Cell::create(&node, "cell", 0_u64).unwrap();
+    let [(few, before), (many, after)] = [10, 100].map(|updates| {
+        (0..updates).for_each(|value| cell.set(value).unwrap());
+        let counters = node.counters();
+        let json = replay(folder.path(), &["--period", "10s"]).unwrap();
+        (
+            counters.lines_invalidated + counters.lines_written_back,
+            json,
+        )
+    });
+    let ours = "bounded-incoherence";
+    let recorded = growth(&before, &after, |it| &model(it, ours)["flushes"]);
+    assert_eq!(recorded, many - few);
+}
+
+#[test]
+fn a_value_larger_than_the_cache_misses_once_on_each_line() {
+    type Program = fn(&Node, usize);
+    let programs: [(&str, Program); 5] = [
+        ("put", |node, len| {
+            store(node).put("key", &vec![1; len]).unwrap();
+        }),
+        ("reserve", |node, len| {
+            let room = store(node).reserve("key", len).unwrap();
+            room.unwrap().seal().unwrap();
+        }),
+        ("copy", |node, len| {
+            let value = vec![1_u8; len];
+            (node.update(|it| it.bi_alloc_slice(&value, Tracking::default()).map(drop))).unwrap();
+        }),
+        ("gather", |node, len| {
+            let tracking = Tracking::default();
+            (node.update(|it| it.bi_alloc_slice_with(len, tracking, |_| 1_u8).map(drop))).unwrap();
+        }),
+        ("root", |node, len| {
+            SharedArray::<u8>::attach(node, "array", &[len / 16]).unwrap();
+        }),
+    ];
+    let excesses = programs.map(|(name, program)| {
+        let [before, after] = [64 << 10, 96 << 10]
+            .map(|len| record_for(&["--cache", "1K"], on_demand(), |a, _| program(a, len)));
+        let misses = |name| growth(&before, &after, |it| &model(it, name)["misses"]) as f64;
+        (name, misses("bounded-incoherence") / misses("mesi"))
+    });
+    let is_once = |(_, excess): &(&str, f64)| (0.9..1.2).contains(excess);
+    assert!(excesses.iter().all(is_once), "{excesses:?}");
+}
+
+#[test]
+fn a_followed_value_is_read_once() {
+    let [before, after] = [64 << 10, 128 << 10].map(|len| {
+        record_for(&["--cache", "1K"], on_demand(), |writer, reader| {
+            let mut room = store(writer).reserve("key", len).unwrap().unwrap();
+            room.publish(64).unwrap();
+            let early = store(reader).follow("key", LONG).unwrap().unwrap();
+            room.seal().unwrap();
+            let late = store(reader).follow("key", LONG).unwrap().unwrap();
+            early.finish(LONG).unwrap();
+            late.finish(LONG).unwrap();
+        })
+    });
+    let misses = growth(&before, &after, |it| &model(it, "mesi")["misses"]);
+    assert!((3000..3150).contains(&misses), "{misses}");
+}
+
+#[test]
+fn a_longer_wait_records_no_more() {
+    type Wait = fn(&Node, &Node, Duration);
+    let waits: [(&str, Wait); 5] = [
+        ("follow", |_, node, time| {
+            assert!(store(node).follow("key", time).unwrap().is_none());
+        }),
+        ("wait_for", |writer, node, time| {
+            let mut room = store(writer).reserve("key", 4096).unwrap().unwrap();
+            room.publish(64).unwrap();
+            let mut arriving = store(node).follow("key", LONG).unwrap().unwrap();
+            arriving.wait_for(128, time).unwrap_err();
+        }),
+        ("wait_for_root", |other, node, time| {
+            store(other);
+            node.wait_for_root("none", time).unwrap_err();
+        }),
+        ("recv", |_, node, time| {
+            let mut receiver = Receiver::attach(node, "channel", 0, 4096).unwrap();
+            receiver.recv(time).unwrap_err();
+        }),
+        ("subscribe", |_, node, time| {
+            let cell = Cell::create(node, "cell", 0_u64).unwrap();
+            assert!(!cell.subscribe().unwrap().wait(time).unwrap());
+        }),
+    ];
+    let growths = waits.map(|(name, wait)| {
+        let [short, long] = [0, 150].map(|millis| {
+            let json = record(on_demand(), |a, b| {
+                wait(a, b, Duration::from_millis(millis))
+            });
+            json["accesses"].as_i64().unwrap() + json["runtime_accesses"].as_i64().unwrap()
+        });
+        (name, long - short)
+    });
+    assert!(growths.iter().all(|(_, more)| *more < 16), "{growths:?}");
 }
 
 #[test]
@@ -170,6 +288,12 @@ fn a_node_can_be_checked_and_recorded_at_once() {
     let options = on_demand().traced(folder.path()).checked(&checker);
     let nodes: [Node; 2] = pool.join_all(&options).unwrap();
     let [written, read] = (nodes.each_ref()).map(|it| SharedArray::attach(it, "a", &[1]).unwrap());
+    let cell = Cell::create(&nodes[0], "cell", 0_u64).unwrap();
+    (0..100).for_each(|value| cell.set(value).unwrap());
+    store(&nodes[0]).put("key", &[1; 64 << 10]).unwrap();
+    let arriving = store(&nodes[1]).follow("key", LONG).unwrap();
+    arriving.unwrap().finish(LONG).unwrap();
+    assert!(checker.races().is_empty());
     written.own().unwrap().set(0, 1_u64);
     read.part(0).get(0);
     assert_eq!(checker.races().len(), 1);

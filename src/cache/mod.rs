@@ -314,7 +314,10 @@ impl Cache {
                 unsafe { cpu::issue(flush.invalidating(), self.addresses(&run)) };
                 cpu::fence();
             }
-            Backend::Emulated(emulator) => emulator.invalidate(&run),
+            Backend::Emulated(emulator) => {
+                self.note(Event::Invalidate(&run));
+                emulator.invalidate(&run);
+            }
         }
     }
 

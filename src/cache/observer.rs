@@ -21,6 +21,9 @@ pub(crate) enum Event<'a> {
     /// Between these, the thread does what a timer asks of it, whatever the program does.
     PollBegins,
     PollEnds,
+    /// Between these, it follows the same links again and again until another node acts.
+    WaitBegins,
+    WaitEnds,
 
     Joined,
     /// It comes after all that was done by the nodes that it knows to have left or died.
@@ -56,6 +59,8 @@ pub(crate) enum Event<'a> {
     /// A large value, which lies apart from its block.
     BodyRead(Range<usize>),
     BodyWrite(Range<usize>),
+    /// Such a value is about to be stored, from its start on.
+    BodyBegins(Range<usize>),
 
     ArrayAttached { owner: usize, bytes: Range<usize> },
     ArrayRead { owner: usize, bytes: Range<usize>, is_stale_by_design: bool },
@@ -68,6 +73,14 @@ pub(crate) trait Observer: Any + Send + Sync + UnwindSafe + RefUnwindSafe {
     /// Returns whether the node may go on.
     #[track_caller]
     fn observe(&self, cache: &Cache, event: &Event<'_>) -> bool;
+}
+
+pub(crate) struct Wait<'a>(&'a Cache);
+
+impl Drop for Wait<'_> {
+    fn drop(&mut self) {
+        self.0.note(Event::WaitEnds);
+    }
 }
 
 impl Cache {
@@ -95,6 +108,13 @@ impl Cache {
         let outcome = poll();
         self.note(Event::PollEnds);
         outcome
+    }
+
+    /// A wait lasts until the result is dropped.
+    #[must_use]
+    pub(crate) fn note_wait(&self) -> Wait<'_> {
+        self.note(Event::WaitBegins);
+        Wait(self)
     }
 
     #[cold]

@@ -134,7 +134,7 @@ impl Batch<'_> {
         })?;
         let birth = (self.writer.borrow().log.head() + 1) << 8 | core.id as u64;
         core.bodies.note_fresh(&bytes, birth);
-        core.cache.note(Event::BodyWrite(bytes.clone()));
+        core.cache.note(Event::BodyBegins(bytes.clone()));
         let body = Body { bytes, birth };
         body.write(&core.cache, raw.offset());
         Ok((raw, body.bytes))

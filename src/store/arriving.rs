@@ -59,6 +59,7 @@ impl Store {
             filler,
             arrived,
         };
+        let _wait = self.node().core.cache.note_wait();
         loop {
             if let Some(value) = self.find_all(&[key])?.pop().flatten() {
                 let len = value.len();
@@ -127,7 +128,7 @@ impl Arriving {
             return Err(Error::invalid(reason));
         }
         if len > self.arrived {
-            let mut waiter = Waiter::new(timeout);
+            let (mut waiter, _wait) = (Waiter::new(timeout), core.cache.note_wait());
             loop {
                 if waiter.should_check_peers() {
                     core.check_on(extent.writer())?;

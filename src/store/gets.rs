@@ -6,6 +6,7 @@ use super::pinned::Pin;
 use super::stats::Counter;
 use super::{Pinned, Store};
 use crate::Result;
+use crate::cache::Event;
 use crate::rcu::Guard;
 
 /// Listing takes the hashes in this many sections, so that it holds back no memory for long.
@@ -94,6 +95,7 @@ impl Store {
         drop(guard);
         local.open(&node.core, pins.iter().flatten().map(|pin| pin.extent));
         let hits = entries.iter().flatten();
+        (hits.clone()).for_each(|hit| node.core.cache.note(Event::BodyRead(hit.extent.bytes())));
         local.count(Counter::Hits, hits.clone().count());
         if local.evicts {
             lock(&local.agenda).note_uses(hits.map(Entry::name));

@@ -5,7 +5,6 @@ use std::ops::Deref;
 
 use super::entry::Extent;
 use crate::Node;
-use crate::cache::Event;
 
 /// Keeps some pages from being reused. It says nothing of what they hold.
 pub(super) struct Pin {
@@ -41,10 +40,6 @@ impl Pinned {
     ///
     /// The pin protects a value that is complete, and this node's cache holds no earlier life of it.
     pub(super) unsafe fn new(pin: Pin) -> Pinned {
-        pin.node
-            .core
-            .cache
-            .note(Event::BodyRead(pin.extent.bytes()));
         Pinned(pin)
     }
 

@@ -97,7 +97,7 @@ impl Store {
                     self.make_room(len, Purpose::Put)?
                 }
             };
-            core.cache.note(Event::BodyWrite(room.extent.bytes()));
+            core.cache.note(Event::BodyBegins(room.extent.bytes()));
             // SAFETY: the pages are reserved for this call alone.
             unsafe { core.cache.stream_bytes(room.extent.start, values[at]) };
             bytes += room.extent.pages().len();

@@ -12,6 +12,8 @@ use super::structures::Structures;
 use crate::cache::{Event, LINE};
 
 const LONGEST_RECORD: usize = 1 << 30;
+/// The replay needs memory for each line that is read or written, so it trusts no longer length.
+const LONGEST_ACCESS: usize = 1 << 20;
 const TEXT_IN_A_RECORD: usize = 12;
 /// No wait polls more lines in one run, or more words in all.
 const LONGEST_POLL: usize = 1024;
@@ -39,6 +41,7 @@ enum Origin {
 thread_local! {
     /// A pass reads the heads several times on purpose.
     static HAS_NEWS: Cell<bool> = const { Cell::new(false) };
+    static IS_WAITING: Cell<bool> = const { Cell::new(false) };
     /// The structure in which this thread has last followed a link.
     static CURRENT: RefCell<Option<Arc<str>>> = const { RefCell::new(None) };
 }
@@ -56,6 +59,8 @@ pub(super) struct Journal {
     born: Vec<Range<usize>>,
     /// The links of the latest commit that it has yet to store. They are recorded already.
     published: HashSet<usize>,
+    /// The end of each large value that is being stored, by where its next store starts.
+    unstored: HashMap<usize, usize>,
 }
 
 fn bytes_of(lines: &Range<usize>) -> Range<usize> {
@@ -78,6 +83,7 @@ impl Journal {
             structures: Structures::default(),
             born: Vec::new(),
             published: HashSet::new(),
+            unstored: HashMap::new(),
         };
         let period = period.map_or(0, |period| period.as_nanos());
         journal.append(Kind::Join, 0, 0, period.try_into().unwrap_or(u64::MAX));
@@ -94,8 +100,7 @@ impl Journal {
         use Origin::{Explicit, Object, Runtime};
         match event {
             Event::Load(bytes) => self.hold(Read, self.origin(bytes), bytes.clone()),
-            Event::Store(bytes) if self.published.remove(&bytes.start) => {}
-            Event::Store(bytes) => self.access(Write, self.origin(bytes), bytes.clone()),
+            Event::Store(bytes) => self.store(bytes.clone()),
             Event::Invalidate(runs) => {
                 (runs.iter()).for_each(|run| self.hold(Invalidate, Runtime, bytes_of(run)));
             }
@@ -103,11 +108,16 @@ impl Journal {
                 (runs.iter()).for_each(|run| self.access(WriteBack, Runtime, bytes_of(run)));
             }
             Event::SignalSeen { .. } => self.release(),
+            Event::WaitBegins => IS_WAITING.set(true),
+            Event::WaitEnds => {
+                IS_WAITING.set(false);
+                self.release();
+            }
             Event::PassBegins | Event::PassEnds => HAS_NEWS.set(false),
             Event::ArrayRead { bytes, .. } => self.access(Read, Explicit, bytes.clone()),
             Event::ArrayWrite { bytes, .. } => self.access(Write, Explicit, bytes.clone()),
             Event::Named { name, area } => {
-                self.born.retain(|block| !block.contains(&area.start));
+                (self.born).retain(|block| block.end <= area.start || area.end <= block.start);
                 self.name(area.clone(), (*name).into(), true);
                 self.enter(area.start);
             }
@@ -116,11 +126,11 @@ impl Journal {
             }
             | Event::LinkRead { place } => {
                 self.enter(*place);
-                self.access(Read, Object, *place..place + 8);
+                self.read_object(*place..place + 8);
             }
             Event::Reached { block, read } => {
                 self.name_as_current(block.clone());
-                self.access(Read, Object, read.clone());
+                self.read_object(read.clone());
             }
             Event::BodyRead(bytes) => {
                 self.name_as_current(bytes.clone());
@@ -129,6 +139,10 @@ impl Journal {
             Event::BodyWrite(bytes) => {
                 self.born.push(bytes.clone());
                 self.access(Write, Explicit, bytes.clone());
+            }
+            Event::BodyBegins(bytes) if !bytes.is_empty() => {
+                self.born.push(bytes.clone());
+                self.unstored.insert(bytes.start, bytes.end);
             }
             Event::Allocated { bytes, .. } => {
                 self.born.push(bytes.clone());
@@ -147,6 +161,27 @@ impl Journal {
                 }
             }
             _ => {}
+        }
+    }
+
+    fn store(&mut self, bytes: Range<usize>) {
+        if let Some(end) = self.unstored.remove(&bytes.start) {
+            if bytes.end < end {
+                self.unstored.insert(bytes.end, end);
+            }
+            return self.access(Kind::Write, Origin::Explicit, bytes);
+        }
+        // A block's allocation is recorded as a write of all of it.
+        let fills_block = (self.born.last()).is_some_and(|block| block.contains(&bytes.start));
+        if !self.published.remove(&bytes.start) && !fills_block {
+            self.access(Kind::Write, self.origin(&bytes), bytes);
+        }
+    }
+
+    fn read_object(&mut self, bytes: Range<usize>) {
+        match IS_WAITING.get() {
+            true => self.hold(Kind::Read, Origin::Object, bytes),
+            false => self.access(Kind::Read, Origin::Object, bytes),
         }
     }
 
@@ -225,8 +260,12 @@ impl Journal {
 
     fn access(&mut self, kind: Kind, origin: Origin, bytes: Range<usize>) {
         self.release();
-        for start in bytes.clone().step_by(LONGEST_RECORD) {
-            let length = LONGEST_RECORD.min(bytes.end - start);
+        let longest = match kind {
+            Kind::Read | Kind::Write => LONGEST_ACCESS,
+            _ => LONGEST_RECORD,
+        };
+        for start in bytes.clone().step_by(longest) {
+            let length = longest.min(bytes.end - start);
             self.append(kind, origin as usize, length, start as u64);
         }
     }
