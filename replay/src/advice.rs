@@ -10,6 +10,7 @@ const PERIODS_NS: [u64; 5] = [100_000, 300_000, 1_000_000, 3_000_000, 10_000_000
 const LOG_ENTRIES_IN_A_LINE: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Strategy {
     Modified,
     Whole,

@@ -8,6 +8,7 @@ mod report;
 mod sharing;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod trace;
 mod traffic;
 
@@ -60,6 +61,10 @@ struct Args {
     /// Leave out sharing, the miss curve and advice, which is faster
     #[arg(long)]
     traffic_only: bool,
+    /// Refuse a trace whose nodes, each counted apart, touch more lines. Each takes about 400 bytes
+    #[arg(long, value_name = "N", default_value_t = 1 << 25)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1 << 30))]
+    max_copies: u32,
     /// Write all results as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -109,6 +114,7 @@ impl Args {
             period: self.period,
             pace_ns: self.pace.as_nanos() as u64,
             is_traffic_only: self.traffic_only,
+            max_copies: self.max_copies,
         })
     }
 }

@@ -3,43 +3,39 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use hashbrown::HashSet;
 
 use crate::advice::Adviser;
 use crate::curve::Curve;
 use crate::index::{Index, Slot};
-use crate::report::{Directory, Model, Point, Polling, Report};
+use crate::report::{Directory, FORMAT, Model, Point, Report, Verdict};
 use crate::sharing::Sharing;
+use crate::timeline::{self, Clock, Engine};
 use crate::trace::{Access, Action, Event, Origin};
 use crate::traffic::table::{Op, Protocol, State};
-use crate::traffic::{CONTROL_BYTES, DATA_HEADER_BYTES, Geometry, Machine, fireplane, protocols};
+use crate::traffic::{Geometry, Machine, fireplane, protocols};
 
-const MOST_SLOTS: usize = 1 << 30;
+const MOST_LINES_IN_AN_ACCESS: u64 = 1 << 20;
 const BATCH: usize = 64;
-const DEFAULT_PERIOD: Duration = Duration::from_millis(1);
 
 pub struct Settings {
     pub protocols: Vec<&'static Protocol>,
     /// A power of two.
     pub line_bytes: u64,
     pub cache: Option<Geometry>,
-    /// `None` takes the period that was recorded.
+    /// `None` takes each node's, as recorded.
     pub period: Option<Duration>,
     /// The modelled time from one line that a node touches to its next.
     pub pace_ns: u64,
     pub is_traffic_only: bool,
+    /// The most slots, which bounds the memory.
+    pub max_copies: u32,
 }
 
 struct Analyses {
     sharing: Sharing,
     curve: Curve,
     adviser: Adviser,
-}
-
-#[derive(Clone, Copy, Default)]
-struct NodeCounts {
-    lines_touched: u64,
-    passes: u64,
-    polled_lines: u64,
 }
 
 pub struct Replay {
@@ -49,13 +45,13 @@ pub struct Replay {
     /// The coherent machines, then ours once a node has joined.
     machines: Vec<Machine>,
     analyses: Option<Analyses>,
-    nodes: Vec<NodeCounts>,
-    /// The lines that the busiest node has touched: the modelled clock.
-    ticks: u64,
+    engines: Vec<Engine>,
+    clock: Clock,
+    /// The lines that only the runtime has touched.
+    runtime_lines: HashSet<u32>,
     accesses: u64,
     runtime_accesses: u64,
     flushes: u64,
-    recorded_period: Option<Duration>,
 }
 
 impl Replay {
@@ -70,12 +66,12 @@ impl Replay {
                 curve: Curve::default(),
                 adviser: Adviser::new(),
             }),
-            nodes: Vec::new(),
-            ticks: 0,
+            engines: Vec::new(),
+            clock: Clock::default(),
+            runtime_lines: HashSet::new(),
             accesses: 0,
             runtime_accesses: 0,
             flushes: 0,
-            recorded_period: None,
             settings,
         }
     }
@@ -84,6 +80,12 @@ impl Replay {
     pub fn take(&mut self, event: Event<'_>) -> Result<()> {
         match event {
             Event::Access(access) => {
+                let longest = MOST_LINES_IN_AN_ACCESS * self.settings.line_bytes;
+                ensure!(
+                    access.bytes.end - access.bytes.start <= longest
+                        || !matches!(access.action, Action::Read | Action::Write),
+                    "the access is longer than {MOST_LINES_IN_AN_ACCESS} lines"
+                );
                 self.add_node(access.node);
                 self.batch.push(access);
                 if self.batch.len() == BATCH {
@@ -97,7 +99,7 @@ impl Replay {
             }
             Event::Join { node, period } => {
                 self.add_node(node);
-                self.recorded_period = self.recorded_period.or(period);
+                self.engines[node].period = period;
                 if self.machines.len() == self.settings.protocols.len() {
                     ensure!(
                         self.index.places.is_empty() && self.batch.is_empty(),
@@ -109,8 +111,8 @@ impl Replay {
             }
             Event::Pass { node, polled_lines } => {
                 self.add_node(node);
-                self.nodes[node].passes += 1;
-                self.nodes[node].polled_lines = polled_lines;
+                self.engines[node].passes += 1;
+                self.engines[node].polled_lines = polled_lines;
             }
         }
         Ok(())
@@ -147,19 +149,26 @@ impl Replay {
 
     #[inline]
     fn add_node(&mut self, node: usize) {
-        if node >= self.nodes.len() {
-            self.nodes.resize(node + 1, NodeCounts::default());
+        if node >= self.engines.len() {
+            self.engines.resize(node + 1, Engine::default());
+            self.clock.add_node(node);
             self.index.add_node(node);
         }
     }
 
     #[cold]
-    fn add_slot(&mut self, node: usize, number: u64) -> Result<Slot> {
+    fn add_slot(&mut self, node: usize, number: u64, is_program: bool) -> Result<Slot> {
+        let most = self.settings.max_copies;
         ensure!(
-            self.index.places.len() < MOST_SLOTS,
-            "the nodes together touch more than {MOST_SLOTS} lines"
+            self.index.places.len() < most as usize,
+            "the nodes' caches have held more than {most} copies of lines by now; \
+             raise --max-copies if there is memory for about 400 bytes each"
         );
+        let lines = self.index.numbers.len();
         let slot = self.index.add(node, number);
+        if !is_program && slot.line as usize == lines {
+            self.runtime_lines.insert(slot.line);
+        }
         for machine in &mut self.machines {
             machine.grow(&self.index, node, number);
         }
@@ -191,7 +200,7 @@ impl Replay {
         for number in bytes.start >> shift..last + 1 {
             let slot = match self.index.find(*node, number) {
                 Some(slot) => slot,
-                None => self.add_slot(*node, number)?,
+                None => self.add_slot(*node, number, is_program)?,
             };
             let start = bytes.start.saturating_sub(number << shift);
             let end = (bytes.end - (number << shift)).min(line_bytes);
@@ -204,8 +213,10 @@ impl Replay {
             if !is_program {
                 continue;
             }
-            self.nodes[*node].lines_touched += 1;
-            self.ticks = self.ticks.max(self.nodes[*node].lines_touched);
+            if !self.runtime_lines.is_empty() {
+                self.runtime_lines.remove(&slot.line);
+            }
+            self.clock.touch(*node);
             if let Some(analyses) = &mut self.analyses {
                 let coarseness = shift.saturating_sub(6);
                 let (low, high) = (start >> coarseness, (end - 1) >> coarseness);
@@ -216,7 +227,7 @@ impl Replay {
                     analyses.curve.count(std::mem::take(&mut depth));
                 }
                 if access.origin == Origin::Object {
-                    let now = self.ticks * self.settings.pace_ns;
+                    let now = self.clock.now(self.settings.pace_ns);
                     analyses.adviser.access(slot, is_write, now);
                 }
             }
@@ -237,29 +248,13 @@ impl Replay {
         }
     }
 
-    /// Each engine passes once in a period, or as often as it was seen to find news if that is more.
-    fn polling(&self, duration_ns: u64) -> Polling {
-        let period = self.settings.period.or(self.recorded_period);
-        let period_ns = period.unwrap_or(DEFAULT_PERIOD).as_nanos() as u64;
-        let lines = self.nodes.iter().map(|node| {
-            let passes = node.passes.max(duration_ns.div_ceil(period_ns));
-            passes.saturating_mul(node.polled_lines)
-        });
-        // Far more than any run polls, and small enough to turn into bytes.
-        let lines = lines.fold(0, u64::saturating_add).min(1 << 50);
-        Polling {
-            period_ns,
-            lines,
-            messages: 2 * lines,
-            bytes: lines * (CONTROL_BYTES + DATA_HEADER_BYTES + self.settings.line_bytes),
-        }
-    }
-
     fn model(&self, machine: &Machine, duration_ns: u64) -> Model {
-        let nodes = self.nodes.len() as u64;
+        let nodes = self.engines.len() as u64;
         let is = |protocol: &Protocol| machine.protocol.name == protocol.name;
-        let mut traffic = machine.traffic(nodes, self.settings.line_bytes);
-        let polling = is(&protocols::INCOHERENT).then(|| self.polling(duration_ns));
+        let (period, line_bytes) = (self.settings.period, self.settings.line_bytes);
+        let mut traffic = machine.traffic(nodes, line_bytes);
+        let polling = is(&protocols::INCOHERENT)
+            .then(|| timeline::polling(&self.engines, period, duration_ns, line_bytes));
         if let Some(polling) = &polling {
             traffic.messages += polling.messages;
             traffic.deliveries += polling.messages;
@@ -288,29 +283,32 @@ impl Replay {
     pub fn finish(mut self, trace: String) -> Result<Report> {
         self.run_batch()?;
         ensure!(self.accesses > 0, "the trace has no access by a program");
-        let (nodes, line_bytes) = (self.nodes.len() as u64, self.settings.line_bytes);
-        let duration_ns = self.ticks * self.settings.pace_ns;
+        let (nodes, line_bytes) = (self.engines.len() as u64, self.settings.line_bytes);
+        let duration_ns = self.clock.now(self.settings.pace_ns);
         let (coherent, ours) = self.machines.split_at(self.settings.protocols.len());
-        let models = ours.iter().chain(coherent);
+        let models =
+            Vec::from_iter((ours.iter().chain(coherent)).map(|it| self.model(it, duration_ns)));
         // In a plain trace, each node would poll a line for each node.
         let polled_lines = match ours {
             [] => nodes * nodes,
-            _ => self.nodes.iter().map(|node| node.polled_lines).sum(),
+            _ => self.engines.iter().map(|engine| engine.polled_lines).sum(),
         };
         let analyses = self.analyses.as_ref();
         Ok(Report {
+            format: FORMAT,
             trace,
             figures: "modelled",
             nodes,
             accesses: self.accesses,
             runtime_accesses: self.runtime_accesses,
-            lines: self.index.numbers.len() as u64,
+            lines: (self.index.numbers.len() - self.runtime_lines.len()) as u64,
+            runtime_lines: self.runtime_lines.len() as u64,
             line_bytes,
             cache: self.settings.cache,
             pace_ns: self.settings.pace_ns,
             duration_ns,
-            verdict: String::new(),
-            models: models.map(|it| self.model(it, duration_ns)).collect(),
+            verdict: Verdict::of(&models),
+            models,
             sharing: analyses.map(|it| it.sharing.structures(&self.index, line_bytes)),
             miss_curve: analyses.map(|Analyses { curve, .. }| {
                 let point = |lines| Point {
@@ -320,7 +318,6 @@ impl Replay {
                 curve.sizes().into_iter().map(point).collect()
             }),
             advice: analyses.map(|it| it.adviser.advice(nodes, polled_lines, duration_ns)),
-        }
-        .judged())
+        })
     }
 }

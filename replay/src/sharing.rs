@@ -6,12 +6,11 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use hashbrown::HashSet;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use crate::index::{Index, Slot};
 
 const OFFENDERS: usize = 5;
-const UNNAMED: &str = "(unnamed)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -20,13 +19,13 @@ pub enum Class {
     /// Nobody wrote it once a second node had touched it.
     ReadShared,
     WrittenShared,
-    /// Written while shared, yet no node touched a byte that another wrote.
+    /// Written while shared, yet no node touched a byte that another wrote meanwhile.
     FalselyShared,
 }
 
 #[derive(Debug, Default, Serialize)]
 pub struct Structure {
-    pub name: String,
+    pub name: Option<String>,
     pub private: u64,
     pub read_shared: u64,
     pub written_shared: u64,
@@ -38,6 +37,7 @@ pub struct Structure {
 
 #[derive(Debug, Serialize)]
 pub struct Offender {
+    #[serde(serialize_with = "hexadecimal")]
     pub address: u64,
     pub class: Class,
     pub nodes: u16,
@@ -45,25 +45,39 @@ pub struct Offender {
     pub sharing_misses: u64,
 }
 
+/// As text, since many readers of JSON round a number above 2⁵³.
+fn hexadecimal<S: Serializer>(address: &u64, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&format_args!("{address:#x}"))
+}
+
 /// The masks have a bit for each byte, or for each 64th of a longer line.
 #[derive(Clone, Copy, Default)]
 struct Line {
+    /// What its first node did while it was private, such as initialising it.
+    touched_early: u64,
+    written_early: u64,
+    /// What has happened since.
     touched: u64,
     touched_by_two: u64,
     written: u64,
     writes: u64,
     sharing_misses: u64,
     nodes: u16,
-    is_written_while_shared: bool,
+    /// Whether two nodes have touched it since, so that it was not simply handed over.
+    is_contended: bool,
 }
 
 impl Line {
     fn class(&self) -> Class {
+        let conflicts = match self.is_contended {
+            true => self.written & self.touched_by_two,
+            false => self.written_early & self.touched | self.touched_early & self.written,
+        };
         if self.nodes == 1 {
             Class::Private
-        } else if !self.is_written_while_shared {
+        } else if self.written == 0 {
             Class::ReadShared
-        } else if self.written & self.touched_by_two != 0 {
+        } else if conflicts != 0 {
             Class::WrittenShared
         } else {
             Class::FalselyShared
@@ -73,8 +87,10 @@ impl Line {
 
 #[derive(Clone, Copy, Default)]
 struct Seen {
+    /// Since the line was shared.
     touched: u64,
-    writes: u64,
+    /// One more than the line's writes at this node's last access, or 0 before its first.
+    version: u64,
 }
 
 #[derive(Default)]
@@ -101,20 +117,24 @@ impl Sharing {
     pub fn access(&mut self, slot: Slot, mask: u64, is_write: bool) {
         let line = &mut self.lines[slot.line as usize];
         let seen = &mut self.slots[slot.id as usize];
-        if seen.touched == 0 {
+        if seen.version == 0 {
             line.nodes += 1;
-        } else if seen.writes != line.writes {
+        } else if seen.version <= line.writes {
             line.sharing_misses += 1;
         }
-        line.touched_by_two |= mask & !seen.touched & line.touched;
-        line.touched |= mask;
-        if is_write {
-            line.written |= mask;
-            line.writes += 1;
-            line.is_written_while_shared |= line.nodes > 1;
+        line.writes += u64::from(is_write);
+        seen.version = line.writes + 1;
+        let written = if is_write { mask } else { 0 };
+        if line.nodes == 1 {
+            line.touched_early |= mask;
+            line.written_early |= written;
+        } else {
+            line.is_contended |= seen.touched == 0 && line.touched != 0;
+            line.touched_by_two |= mask & !seen.touched & line.touched;
+            line.touched |= mask;
+            line.written |= written;
+            seen.touched |= mask;
         }
-        seen.touched |= mask;
-        seen.writes = line.writes;
     }
 
     fn owner(&self, address: u64) -> Option<Rc<str>> {
@@ -158,7 +178,7 @@ impl Sharing {
             }
         }
         let named = by_name.into_iter().map(|(name, structure)| Structure {
-            name: name.as_deref().unwrap_or(UNNAMED).to_owned(),
+            name: name.as_deref().map(str::to_owned),
             ..structure
         });
         let mut structures: Vec<_> = named.collect();

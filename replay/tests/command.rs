@@ -6,7 +6,7 @@ use std::fmt::Write;
 use std::fs;
 use std::process::Command;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use support::{model, replay, run};
 
 fn replay_bytes(trace: &[u8], arguments: &[&str]) -> Result<Value, String> {
@@ -86,10 +86,104 @@ fn a_damaged_recording_is_refused() {
         (recording(&[join, (1, 3, 0, 8, 0)]), "origin"),
         (recording(&[join, (1, 0, 0, 0, 0)]), "range"),
         (recording(&[read, join]), "before the first node"),
+        (
+            recording(&[join, (1, 0, 0, 2 << 20, 0)]),
+            "record 2: 2097152",
+        ),
+        (recording(&[join, (8, 0, 0, 1 << 30, 0), read]), "polls"),
     ] {
         let error = replay_bytes(&trace, &[]).unwrap_err();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn too_many_lines_are_refused() {
+    let error = replay_bytes(b"0 R 0\n0 R 0 8388608", &["--line", "4"]).unwrap_err();
+    assert!(
+        error.contains("line 2") && error.contains("1048576"),
+        "{error}"
+    );
+    let trace = b"0 R 0 128\n1 R 0 128";
+    replay_bytes(trace, &["--max-copies", "4"]).unwrap();
+    let error = replay_bytes(trace, &["--max-copies", "3"]).unwrap_err();
+    assert!(error.contains("more than 3 ") && error.contains("--max-copies"));
+}
+
+#[test]
+fn what_precedes_sharing_does_not_hide_false_sharing() {
+    for (start, round, class) in [
+        ("0 W 0 64\n", "0 W 0 8\n1 W 8 8\n", "falsely_shared"),
+        (
+            "2 W 0 64\n",
+            "0 W 0 8\n1 W 8 8\n1 R 16 8\n",
+            "falsely_shared",
+        ),
+        ("0 W 0 64\n", "0 W 0 8\n1 R 0 8\n", "written_shared"),
+        // Handed over for good.
+        ("0 W 0 8\n", "1 R 0 8\n1 W 8 8\n", "written_shared"),
+        ("0 R 0 8\n", "1 W 0 8\n", "written_shared"),
+        ("0 W 0 8\n", "1 W 8 8\n", "falsely_shared"),
+        ("0 W 0 64\n", "1 R 0 8\n0 R 8 8\n", "read_shared"),
+    ] {
+        let json = replay_bytes((start.to_owned() + &round.repeat(5)).as_bytes(), &[]).unwrap();
+        assert_eq!(json["sharing"][0][class], 1, "{start}{round}");
+    }
+}
+
+#[test]
+fn each_engine_polls_at_the_period_that_is_stated() {
+    // A run of 10 ms. Node 0 polls one line each millisecond, and node 1 a hundred every 5.
+    let polling = |passes: usize, arguments: &[&str]| {
+        let joins = [(7, 0, 0, 0, 1_000_000), (7, 0, 1, 0, 5_000_000)];
+        let others = [(8, 0, 1, 100, 0), (1, 0, 0, 640, 0)];
+        let trace = recording(&[&joins[..], &vec![(8, 0, 0, 1, 0); passes], &others].concat());
+        let json = replay_bytes(&trace, &[&["--pace", "1ms"], arguments].concat()).unwrap();
+        let polling = &model(&json, "bounded-incoherence")["polling"];
+        ["lines", "period_ns", "longest_period_ns", "extra_passes"].map(|it| polling[it].as_u64())
+    };
+    assert_eq!(polling(1, &[]), [210, 1_000_000, 5_000_000, 0].map(Some));
+    assert_eq!(polling(30, &[]), [230, 1_000_000, 5_000_000, 20].map(Some));
+    let given = [101, 10_000_000, 10_000_000, 0].map(Some);
+    assert_eq!(polling(30, &["--period", "10ms"]), given);
+}
+
+#[test]
+fn the_clock_runs_while_nodes_take_turns() {
+    let trace = "0 R 0\n".repeat(1000) + &"1 W 0\n".repeat(1000);
+    let json = replay_bytes(trace.as_bytes(), &["--pace", "10us"]).unwrap();
+    // The reads take 10 ms, and the writes no less than half of that.
+    assert_eq!(json["duration_ns"], 15_000_000);
+    // In each of 150 periods, two nodes poll two lines. In 50 or 51, both sweep the one line.
+    let whole = &json["advice"]["choices"][1];
+    assert_eq!(whole["strategy"], "whole");
+    assert!((700..=702).contains(&whole["flushes"].as_u64().unwrap()));
+
+    let in_step = "0 R 0\n1 W 0\n2 R 0\n".repeat(1000);
+    let json = replay_bytes(in_step.as_bytes(), &["--pace", "10us"]).unwrap();
+    assert_eq!(json["duration_ns"], 10_000_000);
+}
+
+#[test]
+fn the_json_needs_no_guessing() {
+    let high = 0xffff_8000_0000_0040;
+    let (write, read, log) = ((2, 0, 0, 8, high), (1, 0, 1, 8, high), (2, 2, 0, 128, 0));
+    let adopted = (1, 0, 0, 8, 64);
+    let trace = recording(&[(7, 0, 0, 0, 0), log, write, read, write, read, adopted]);
+    let json = replay_bytes(&trace, &["--model", "directory-mesi"]).unwrap();
+    assert_eq!(json["format"], 1);
+    assert_eq!([&json["lines"], &json["runtime_lines"]], [2, 1]);
+    assert_eq!(json["sharing"][0].get("name"), Some(&Value::Null));
+    let worst = &json["sharing"][0]["worst"][0];
+    assert_eq!(worst["address"], "0xffff800000000040");
+    // Four fetches, against 2 + 4 + 4 + 4 + 2 messages.
+    let messages =
+        json!({"best_coherent": "directory-mesi", "ratio": 0.5, "winner": "bounded-incoherence"});
+    assert_eq!(json["verdict"]["deliveries"], messages);
+
+    let json = replay_bytes(b"0 R 0", &["--model", "msi"]).unwrap();
+    let bytes = json!({"best_coherent": "msi", "ratio": null, "winner": "msi"});
+    assert_eq!(json["verdict"]["delivered_bytes"], bytes);
 }
 
 #[test]

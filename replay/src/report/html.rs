@@ -38,7 +38,7 @@ impl Report {
              <title>{title}</title><style>{STYLE}</style>\n<h1>{title}</h1>\
              <p>{}</p><p class=verdict>{}</p>\n",
             sections::setting(self),
-            self.verdict
+            self.verdict.summary
         );
         for section in sections::all(self) {
             write!(

@@ -77,14 +77,23 @@ fn traffic(report: &Report) -> Section {
     let mut findings = Vec::new();
     for model in &report.models {
         if let (Some(polling), Some(flushes)) = (&model.polling, model.flushes) {
+            let mut period = time(polling.period_ns);
+            if polling.longest_period_ns != polling.period_ns {
+                period += &format!(" to {}", time(polling.longest_period_ns));
+            }
             findings.push(format!(
                 "Bounded Incoherence flushes {} lines. Of its messages, {} are the engines' polling, \
-                 at a period of {} in a run of {}.",
+                 at a period of {period} in a run of {}.",
                 count(flushes),
                 count(polling.messages),
-                time(polling.period_ns),
                 time(report.duration_ns),
             ));
+            if polling.extra_passes > 0 {
+                findings.push(format!(
+                    "That includes {} more passes that were recorded; --period leaves them out.",
+                    count(polling.extra_passes)
+                ));
+            }
         }
         if let Some(nanoseconds) = model.fireplane_fetch_ns {
             findings.push(format!(
@@ -134,6 +143,7 @@ fn traffic(report: &Report) -> Section {
 }
 
 fn sharing(structures: &[Structure]) -> Section {
+    let name = |structure: &Structure| structure.name.as_deref().unwrap_or("(unnamed)").to_owned();
     let headings = [
         "structure",
         "private",
@@ -144,7 +154,7 @@ fn sharing(structures: &[Structure]) -> Section {
     ];
     let rows = structures.iter().take(MOST_STRUCTURES).map(|it| {
         [
-            it.name.clone(),
+            name(it),
             count(it.private),
             count(it.read_shared),
             count(it.written_shared),
@@ -154,13 +164,13 @@ fn sharing(structures: &[Structure]) -> Section {
     });
     let mut tables = vec![table(headings, rows)];
     let mut worst: Vec<_> = (structures.iter())
-        .flat_map(|it| it.worst.iter().map(move |line| (&it.name, line)))
+        .flat_map(|it| it.worst.iter().map(move |line| (it, line)))
         .collect();
     worst.sort_by_key(|(_, line)| Reverse(line.sharing_misses));
-    let rows = worst.iter().take(MOST_OFFENDERS).map(|(name, line)| {
+    let rows = worst.iter().take(MOST_OFFENDERS).map(|(structure, line)| {
         let is_false = line.class == Class::FalselyShared;
         [
-            (*name).clone(),
+            name(structure),
             format!("{:#x}", line.address),
             (if is_false { "false" } else { "true" }).to_owned(),
             line.nodes.to_string(),
@@ -194,8 +204,8 @@ fn sharing(structures: &[Structure]) -> Section {
         title: "Sharing, in lines (modelled)",
         finding,
         method: "A read-shared line is not written once a second node has touched it. In a falsely \
-                 shared one, no node touches a byte that another writes. A sharing miss is an \
-                 access to a line that another node has written since this node last touched it.",
+                 shared one, no node touches a byte that another writes from then on. A sharing \
+                 miss is an access to a line that another node has written since this node last touched it.",
         plots: Vec::new(),
         tables,
     }

@@ -50,12 +50,12 @@ fn lines_are_classed_by_structure() {
             it.written_shared,
             it.falsely_shared,
         ];
-        (&*it.name, classes, it.sharing_misses)
+        (it.name.as_deref(), classes, it.sharing_misses)
     });
     let expected = [
-        ("b", [0, 0, 1, 1], 6),
-        ("(unnamed)", [1, 0, 0, 0], 0),
-        ("a", [2, 1, 0, 0], 0),
+        (Some("b"), [0, 0, 1, 1], 6),
+        (None, [1, 0, 0, 0], 0),
+        (Some("a"), [2, 1, 0, 0], 0),
     ];
     assert_eq!(counts.collect::<Vec<_>>(), expected);
     let worst = structures[0].worst.iter().map(|it| (it.address, it.class));
@@ -101,14 +101,19 @@ fn flushes_logs_and_polling_count_only_for_us() {
     for plain in replay(settings(), program()).models {
         assert_eq!(model(&report, plain.name).traffic, plain.traffic);
     }
-    assert!(report.verdict.starts_with("Coherence wins."));
+    assert!(report.verdict.summary.starts_with("Coherence wins."));
 }
 
 #[test]
 fn we_win_where_readers_skip_many_writes() {
     let rounds = (0..100).flat_map(|_| [write(0, 0), read(1, 0)]);
     let report = replay(settings(), [join(0), join(1)].into_iter().chain(rounds));
-    assert!(report.verdict.starts_with("Bounded Incoherence wins."));
+    assert!(
+        report
+            .verdict
+            .summary
+            .starts_with("Bounded Incoherence wins.")
+    );
 }
 
 #[test]

@@ -51,6 +51,7 @@ fn settings() -> Settings {
         period: None,
         pace_ns: 50,
         is_traffic_only: false,
+        max_copies: 1 << 20,
     }
 }
 

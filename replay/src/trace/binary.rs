@@ -11,6 +11,9 @@ pub const MAGIC: &[u8; 8] = b"BITRACE\0";
 const VERSION: u64 = 1;
 const LONGEST_NAME: usize = 4096;
 const LONGEST_RANGE: u64 = 1 << 30;
+/// Each line that is read or written takes memory, so a damaged length must not reach far.
+const LONGEST_ACCESS: u64 = 1 << 20;
+const MOST_POLLED_LINES: u64 = 1 << 16;
 
 pub fn read(source: impl Read, mut sink: impl FnMut(Event<'_>) -> Result<()>) -> Result<()> {
     let mut source = BufReader::with_capacity(1 << 16, source);
@@ -52,9 +55,13 @@ fn decode(
     let node = usize::from((whole >> 16) as u16);
     let (length, address) = (u64::from((whole >> 32) as u32), (whole >> 64) as u64);
     ensure!(node < MOST_NODES, "node {node} is past {}", MOST_NODES - 1);
+    let longest = match kind {
+        1 | 2 => LONGEST_ACCESS,
+        _ => LONGEST_RANGE,
+    };
     let bytes = || match address.checked_add(length) {
-        Some(end) if (1..=LONGEST_RANGE).contains(&length) => Ok(address..end),
-        _ => bail!("{length} bytes at {address:#x} are no valid range"),
+        Some(end) if (1..=longest).contains(&length) => Ok(address..end),
+        _ => bail!("{length} bytes at {address:#x} are no valid range of 1 to {longest}"),
     };
     match kind {
         // Its node died between claiming the record and filling it.
@@ -82,6 +89,9 @@ fn decode(
             names[node].clear();
             let period = (address != 0).then(|| Duration::from_nanos(address));
             sink(Event::Join { node, period })
+        }
+        8 if length > MOST_POLLED_LINES => {
+            bail!("a pass polls {length} lines, and the most is {MOST_POLLED_LINES}")
         }
         8 => sink(Event::Pass {
             node,

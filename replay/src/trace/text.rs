@@ -35,7 +35,7 @@ pub fn read(source: impl Read, mut sink: impl FnMut(Event<'_>) -> Result<()>) ->
             let ends_pair = follows_return && line.is_empty() && buffer[end] == b'\n';
             (start, follows_return) = (end + 1, buffer[end] == b'\r');
             if let Some(access) = parse(line).with_context(|| quote(number, line))? {
-                sink(Event::Access(access))?;
+                sink(Event::Access(access)).with_context(|| quote(number, line))?;
             }
             number += u64::from(!ends_pair);
         }
