@@ -121,6 +121,10 @@ pub trait VertexProgram: Sync {
     }
 }
 
+pub(crate) fn ignores_direction<P: VertexProgram>() -> bool {
+    P::UNDIRECTED || P::SCHEDULE == Schedule::Components
+}
+
 /// Which vertices take part in a round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -141,8 +145,9 @@ pub enum Schedule {
     /// scatter something no worse, and [`EMPTY`](VertexProgram::EMPTY) must have nothing to tell.
     Eager,
     /// As [`Eager`](Self::Eager), for a program whose edges lead both ways and whose `scatter`
-    /// returns the value as it is. Each vertex ends with the sum of the first values of its
-    /// connected component, which the engine finds by union-find.
+    /// returns the value as it is. Each vertex ends with what `gather` makes of the first values
+    /// of its connected component, which the engine finds by union-find. `gather` must still be
+    /// idempotent, so it cannot add.
     Components,
 }
 

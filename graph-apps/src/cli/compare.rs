@@ -16,6 +16,7 @@ use super::summary::{self, counted, inert, name_of, printable};
 use crate::apps::{Bfs, Sssp, Wcc};
 use crate::engine::Task;
 use crate::launch::{self, Rank, Venue, cores, ending};
+use crate::program::ignores_direction;
 use crate::{Config, Stats, SyncMode, VertexProgram, input};
 
 const DEFAULT_ITERATIONS: u64 = 20;
@@ -234,19 +235,20 @@ impl Compare {
                 runs.push(launch::lead(program, task, venue, config, &|_| {})?.stats);
             }
         }
-        Ok((runs, P::UNDIRECTED || graph.is_undirected()))
+        Ok((runs, ignores_direction::<P>() || graph.is_undirected()))
     }
 
     fn heading(&self, graph: &str, stats: &Stats, undirected: bool, cores: usize) -> [String; 2] {
         let details = format!(
-            "{} vertices, {}; {} back end, {} cut, {} a node, {}; median of {}",
+            "{} vertices, {} edges; {} back end, {} cut, {} a node, {}; median of {} {}",
             HumanCount(stats.vertices),
-            summary::edges(stats, undirected),
+            HumanCount(stats.edges),
             name_of(stats.backend),
             name_of(stats.partition),
             counted(stats.threads as u64, "thread"),
             counted(cores as u64, "core"),
             counted(self.repeats.into(), "run"),
+            summary::kind_of_edges(undirected),
         );
         [
             format!("{} on {}", name_of(self.algorithm), printable(graph)),

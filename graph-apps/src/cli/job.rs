@@ -13,6 +13,7 @@ use super::summary;
 use crate::engine::Task;
 use crate::input::{self, Graph, Weights};
 use crate::launch::{self, Orders, Rank, Venue, ending};
+use crate::program::ignores_direction;
 use crate::{Stats, VertexProgram};
 
 #[derive(Serialize)]
@@ -60,7 +61,7 @@ impl Job {
             progress.stage("partitioning");
             anyhow::Ok((
                 destinations,
-                P::UNDIRECTED || graph.is_undirected(),
+                ignores_direction::<P>() || graph.is_undirected(),
                 Task::new::<P>(graph, &sources, &config, started)?,
             ))
         };

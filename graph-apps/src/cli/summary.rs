@@ -6,22 +6,23 @@ use indicatif::{HumanBytes, HumanCount};
 use super::destination::Destination;
 use crate::Stats;
 
-/// The count of edges, with what was counted: `1 2` and `2 1` are one edge if `undirected`.
-pub(super) fn edges(stats: &Stats, undirected: bool) -> String {
+/// What was counted: `1 2` and `2 1` are one edge if `undirected`.
+pub(super) fn kind_of_edges(undirected: bool) -> String {
     let kind = if undirected { "undirected" } else { "directed" };
-    format!("{} edges (distinct, {kind})", HumanCount(stats.edges))
+    format!("(distinct, {kind} edges)")
 }
 
 /// `undirected` says whether the graph is, or the program takes it so.
 pub(super) fn of_run(stats: &Stats, undirected: bool) -> String {
     format!(
-        "graph:    {} vertices, {}, loaded in {:.3} s\n\
+        "graph:    {} vertices, {} edges, loaded in {:.3} s {}\n\
          nodes:    {} of {}, {} back end, {} cut, replication factor {:.2}\n\
          compute:  {} in {:.3} s, {}\n\
          flushed:  {} lines invalidated, {} written back; {} sent\n",
         HumanCount(stats.vertices),
-        edges(stats, undirected),
+        HumanCount(stats.edges),
         stats.load_seconds,
+        kind_of_edges(undirected),
         stats.nodes,
         counted(stats.threads as u64, "thread"),
         name_of(stats.backend),

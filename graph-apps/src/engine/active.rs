@@ -149,13 +149,18 @@ impl<P: VertexProgram, E: Entry> State<'_, P, E> {
     /// giving it a round of its own.
     fn take(&mut self, due: u64, frontier: &mut Vec<u32>) {
         frontier.clear();
+        // Of the frontier's first `counted` replicas.
+        let (mut edges, mut counted) = (0, 0);
         while let Some((priority, entries)) = self.agenda.first() {
-            let within_spare = |sum: usize, &replica: &u32| {
-                Some(sum + 1 + self.outgoing.degree(replica)).filter(|&sum| sum <= SPARE_EDGES)
-            };
-            let mut together = frontier.iter().chain(entries);
-            if u64::from(priority) > due && together.try_fold(0, within_spare).is_none() {
-                break;
+            if u64::from(priority) > due {
+                let within_spare = |sum: usize, &replica: &u32| {
+                    Some(sum + 1 + self.outgoing.degree(replica)).filter(|&sum| sum <= SPARE_EDGES)
+                };
+                let taken = frontier[counted..].iter().try_fold(edges, within_spare);
+                match taken.filter(|&sum| entries.iter().try_fold(sum, within_spare).is_some()) {
+                    Some(sum) => (edges, counted) = (sum, frontier.len()),
+                    None => break,
+                }
             }
             self.agenda.take_first(frontier);
         }

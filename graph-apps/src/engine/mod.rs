@@ -77,7 +77,7 @@ impl Task {
             parts.edges,
             parts.weights.filter(|_| P::WEIGHTED).unwrap_or_default(),
         );
-        let undirected = parts.undirected || P::UNDIRECTED || P::SCHEDULE == Schedule::Components;
+        let undirected = parts.undirected || crate::program::ignores_direction::<P>();
         let plan = Plan::new(vertices, edges, undirected, config, P::SCHEDULE);
         Ok((
             Self {

@@ -29,7 +29,7 @@ pub(crate) const BATCH: usize = 256;
 pub(crate) fn pool_options(nodes: usize, lane_bytes: usize) -> PoolOptions {
     let data = mailboxes::bytes(nodes) + lane_bytes;
     // The logs of modified lines, the library's own tables, and rounding up.
-    let overhead = data / 4 + (2 << 20) + nodes * (64 << 10);
+    let overhead = data / 3 + (2 << 20) + nodes * (64 << 10);
     PoolOptions::new(data + overhead)
         .nodes(nodes)
         .log_entries(64)

@@ -35,12 +35,19 @@ fn quiet_hides_the_reading_but_not_a_doubt() {
 #[test]
 fn the_summary_says_which_edges_it_counts() {
     let folder = tempfile::tempdir().unwrap();
-    for (command, count) in [
-        ("wcc", "2 edges (distinct, undirected)"),
-        ("pagerank", "3 edges (distinct, directed)"),
+    for (command, count, kind) in [
+        ("wcc", "2 edges, loaded in", "(distinct, undirected edges)"),
+        (
+            "pagerank",
+            "3 edges, loaded in",
+            "(distinct, directed edges)",
+        ),
     ] {
         let [summary, _] = run(folder.path(), "1 2\n2 1\n2 3\n", command);
-        assert!(summary.contains(count), "{summary}");
+        assert!(
+            summary.contains(count) && summary.contains(kind),
+            "{summary}"
+        );
     }
 }
 
