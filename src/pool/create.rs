@@ -204,7 +204,12 @@ fn plan(backing: &Backing, options: &PoolOptions) -> Result<Header> {
         Kind::Device { .. } => (rounded, false),
         _ => (rounded, true),
     };
-    let layout = Layout::new(options.geometry(bytes))?;
+    // Format 1 had smaller tables, and a size that was enough for it must stay so.
+    let larger = (9..=16).map(|eighths| (bytes / 8).saturating_mul(eighths).min(MAX_BYTES));
+    let mut larger = (larger.filter(|larger| starts_zeroed && *larger > bytes))
+        .map(|larger| Layout::new(options.geometry(larger.next_multiple_of(backing.alignment))));
+    let layout = Layout::new(options.geometry(bytes))
+        .or_else(|error| larger.find_map(Result::ok).ok_or(error))?;
     Ok(Header {
         layout,
         id: random(),

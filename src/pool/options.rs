@@ -19,6 +19,8 @@ pub struct PoolOptions {
 
 impl PoolOptions {
     /// A pool of `bytes`, up to 16 TiB, rounded up to whole pages. On a device, 0 takes all of it.
+    ///
+    /// A file that is too small for the pool's tables is made up to twice as large.
     pub fn new(bytes: usize) -> PoolOptions {
         PoolOptions {
             bytes,

@@ -16,6 +16,9 @@ use crate::pool::View;
 use crate::pool::space::Space;
 use crate::rcu::link::RawLink;
 
+/// What reports call the heap's map, which scripts match on.
+const MAP_PART: &str = "segment-table";
+
 const HEADER_BYTES: usize = 8;
 
 #[derive(Clone)]
@@ -62,7 +65,7 @@ impl<'a> Objects<'a> {
             let is_sound = Space::default().audit(view, region, &mut |run| used.add_run(run));
             if !is_sound && !claimed.contains(&(region..region + 1)) {
                 let detail = format!("the summaries of region {region} disagree with its bits");
-                check.report("heap-map", layout.region_line(region), detail);
+                check.report(MAP_PART, layout.region_line(region), detail);
             }
         }
         used.merged()
@@ -91,7 +94,7 @@ impl<'a> Objects<'a> {
                 "objects take {} lines, and the nodes count {live_lines}",
                 lines.lines()
             );
-            check.report("heap-map", layout.region_line(0), detail);
+            check.report(MAP_PART, layout.region_line(0), detail);
         }
         (check.problem_count == known).then_some(Objects { view, lines, links })
     }

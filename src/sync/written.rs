@@ -3,6 +3,7 @@
 //! An abandoned line could be written back at any later time, over what a successor has written.
 
 use std::ops::Range;
+use std::panic::RefUnwindSafe;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
@@ -25,6 +26,9 @@ pub(super) struct Written {
     pages: Mutex<Lines>,
     _hold: Hold,
 }
+
+// A panic leaves nothing of the node half changed, and an `OwnPart` may be used across `catch_unwind`.
+impl RefUnwindSafe for Written {}
 
 impl Written {
     pub(super) fn new(node: &Node, hold: Hold, part: Range<usize>) -> Result<Written> {

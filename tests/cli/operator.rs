@@ -245,7 +245,7 @@ fn check_names_each_damaged_part() {
         ("log", |at| at.logs[0]),
         ("lock", |at| at.tickets[0]),
         ("acknowledgement", |at| at.progress[0]),
-        ("heap-map", |at| at.heap_map[0]),
+        ("segment-table", |at| at.heap_map[0]),
         ("journal", |at| *at.journals.last().unwrap()),
         ("root", |at| at.root_table[1]),
         ("block", |at| at.block_headers[0]),

@@ -198,3 +198,22 @@ fn emulated_nodes_are_stale_across_processes() {
     node.reader_engine().unwrap();
     assert_eq!(cell.get().unwrap(), 2);
 }
+
+#[test]
+fn the_least_sizes_of_format_1_still_make_a_pool() {
+    for (nodes, kib) in [(64, 188), (64, 256), (128, 424), (256, 1292), (256, 2048)] {
+        let pool = Pool::anonymous(&PoolOptions::new(kib << 10).nodes(nodes)).unwrap();
+        assert!((kib << 10..=kib << 11).contains(&pool.size()));
+        let node = pool.join(nodes - 1, &on_demand()).unwrap();
+        assert_eq!(Cell::create(&node, "cell", 7_u8).unwrap().get().unwrap(), 7);
+    }
+    let refused = Pool::anonymous(&PoolOptions::new(64 << 10)).unwrap_err();
+    assert!(refused.to_string().contains("65536 bytes are too few"));
+}
+
+const _: () = {
+    use bounded_incoherence::{NodeOptions, OwnPart, Part};
+    const fn crosses_catch_unwind<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    crosses_catch_unwind::<(Pool, PoolOptions, NodeOptions)>();
+    crosses_catch_unwind::<(Part<'_, u64>, OwnPart<'_, u64>)>();
+};
