@@ -6,7 +6,6 @@ use std::time::Duration;
 
 pub(crate) use loom::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 pub(crate) use loom::sync::{Mutex, MutexGuard};
-pub(crate) use loom::thread;
 pub(crate) use std::sync::Arc;
 
 pub(crate) use crate::machine::fences::fence;

@@ -1,7 +1,8 @@
-//! Starting the library's threads, which leave the program's signals to the program.
+//! Starting and ending the library's threads, which leave the program's signals to the program.
 
 use std::io;
 use std::mem::MaybeUninit;
+use std::os::unix::thread::JoinHandleExt;
 use std::thread::{Builder, JoinHandle};
 
 /// A thread causes these itself. Blocked, they would kill the process without running its handler.
@@ -28,6 +29,16 @@ pub(crate) fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> io::Resu
         IS_OURS.set(true);
         run();
     })
+}
+
+/// Waits for a thread that has been told to stop, unless it is this one.
+pub(crate) fn wake_and_join(handle: JoinHandle<()>) {
+    // `thread::current` panics in a destructor that C runs as its thread ends.
+    // SAFETY: the call has no conditions.
+    if handle.as_pthread_t() != unsafe { libc::pthread_self() } as _ {
+        handle.thread().unpark();
+        let _ = handle.join();
+    }
 }
 
 /// Holds the mask that this thread gets back.

@@ -85,10 +85,7 @@ impl Alarms {
         let handle = agenda.thread.take();
         drop(agenda);
         // A waker may have held the last handle.
-        if let Some(handle) = handle.filter(|it| it.thread().id() != thread::current().id()) {
-            handle.thread().unpark();
-            let _ = handle.join();
-        }
+        handle.into_iter().for_each(threads::wake_and_join);
     }
 }
 

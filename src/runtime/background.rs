@@ -101,14 +101,7 @@ impl Background {
 
     pub(super) fn stop(&mut self) {
         self.is_stopping.store(true, Ordering::Release);
-        for handle in self
-            .threads
-            .drain(..)
-            .filter(|handle| handle.thread().id() != thread::current().id())
-        {
-            handle.thread().unpark();
-            let _ = handle.join();
-        }
+        self.threads.drain(..).for_each(threads::wake_and_join);
     }
 }
 

@@ -3,7 +3,6 @@
 use crossbeam_epoch::{self as epoch, Atomic, Owned};
 pub(crate) use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering, fence};
 pub(crate) use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-pub(crate) use std::thread;
 
 /// A list that only grows, and whose readers never wait for a thread that is adding to it.
 pub(crate) struct GrowingList<T>(Atomic<Vec<T>>);

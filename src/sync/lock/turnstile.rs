@@ -1,6 +1,7 @@
 //! A lock without its value: this node's threads and tasks queue here, and the first queues in the
 //! bakery.
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::PoisonError;
@@ -12,7 +13,6 @@ use crate::cache::{Event, LINE, Rule};
 use crate::names::{self, RootEntry};
 use crate::node::bakery::Bakery;
 use crate::node::wait::Waiter;
-use crate::shim::thread::{self, ThreadId};
 use crate::shim::{Arc, Condvar, Mutex, MutexGuard};
 use crate::sync::waiting::keep_acknowledging;
 use crate::{Batch, Error, Node, Result};
@@ -22,19 +22,27 @@ pub(in crate::sync) const ACTION: &str = "release the lock";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::sync) enum Contender {
-    Thread(ThreadId),
+    Thread(u64),
     Task(u64),
 }
 
 impl Contender {
     fn this_thread() -> Contender {
-        Contender::Thread(thread::current().id())
+        // `thread::current` panics in a destructor that C runs as its thread ends.
+        thread_local! {
+            static NUMBER: OnceCell<u64> = const { OnceCell::new() };
+        }
+        Contender::Thread(NUMBER.with(|number| *number.get_or_init(new_number)))
     }
 
     pub(in crate::sync) fn new_task() -> Contender {
-        static TASKS: AtomicU64 = AtomicU64::new(0);
-        Contender::Task(TASKS.fetch_add(1, Ordering::Relaxed))
+        Contender::Task(new_number())
     }
+}
+
+fn new_number() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
 #[derive(Default)]
