@@ -298,8 +298,8 @@ impl Cache {
         lines.clear();
     }
 
-    /// Invalidates the line of one word for the node's writer, just after it has taken its mutex. That
-    /// has ordered all that came before.
+    /// Invalidates the line of one word for the node's writer, just after it has taken its mutex. On
+    /// x86 that has ordered all that came before.
     #[inline]
     pub(crate) fn invalidate_for_commit(&self, offset: usize) {
         let (flush, run) = (
@@ -310,6 +310,9 @@ impl Cache {
         match &self.backend {
             Backend::Hardware { .. } => {
                 assert!(cpu::has(flush));
+                if cfg!(target_arch = "aarch64") {
+                    cpu::fence();
+                }
                 // SAFETY: the line was checked to be inside the mapping.
                 unsafe { cpu::issue(flush.invalidating(), self.addresses(&run)) };
                 cpu::fence();
