@@ -147,17 +147,17 @@ fn refresh_block(core: &Core, slot: &Slot, raw: RawLink, form: &Form) -> Option<
         && core.horizons.is_young(raw.writer(), raw.0)
         && !slot.young.contains(raw.target().0, acknowledgements)
         && cache.keeps(Rule::StampCheck);
-    let refresh = |end: usize| match is_young {
-        true => cache.invalidate(start..end),
+    let refresh = |from: usize, end: usize| match is_young {
+        true => cache.invalidate(from..end),
         // Each link of a table is admitted when it is followed. No page of a map is this long.
         false if form.contents == Contents::Links && end - start > PAGE => {
             core.admit(start..start + 8);
         }
-        false => core.admit(start..end),
+        false => core.admit(from..end),
     };
     // A slice's length comes with its first line.
     let refreshed = end_of(form.bytes.filter(|_| !form.is_large()).unwrap_or(0))?;
-    refresh(refreshed);
+    refresh(start, refreshed);
     let header = BlockHeader(cache.load(start));
     if !header.is_valid()
         || form
@@ -166,8 +166,9 @@ fn refresh_block(core: &Core, slot: &Slot, raw: RawLink, form: &Form) -> Option<
     {
         return None;
     }
-    if !header.is_apart() && end_of(header.value_bytes())? > refreshed.next_multiple_of(LINE) {
-        refresh(end_of(header.value_bytes())?);
+    let rest = refreshed.next_multiple_of(LINE);
+    if !header.is_apart() && end_of(header.value_bytes())? > rest {
+        refresh(rest, end_of(header.value_bytes())?);
     }
     if is_young {
         slot.young.insert(raw.target().0, acknowledgements);
