@@ -43,6 +43,22 @@ impl Store {
         self.in_batches(keys, |keys| self.contains_all(keys))
     }
 
+    /// Counts as a use of each of `keys` that this node knew of at its latest engine pass, so that
+    /// their values are evicted later. It reads no value, and is neither a hit nor a miss.
+    pub fn touch_many<K: AsRef<[u8]>>(&self, keys: impl IntoIterator<Item = K>) -> Result<()> {
+        let local = self.local();
+        let touch = |keys: &[Key<'_>]| {
+            let guard = self.node().bi_enter();
+            let cached = keys.iter().map(|key| local.index.cached(&guard, *key));
+            let entries = cached.collect::<Result<Vec<_>>>()?;
+            if local.evicts {
+                lock(&local.agenda).note_uses(entries.iter().flatten().map(Entry::name));
+            }
+            Ok(Vec::<()>::new())
+        };
+        self.in_batches(keys, touch).map(drop)
+    }
+
     /// The keys, each once and in no order. It has all that are present from the call to its return,
     /// and perhaps some that come or go meanwhile. It runs an engine pass.
     pub fn keys(&self) -> Result<Vec<Vec<u8>>> {

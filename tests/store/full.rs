@@ -236,3 +236,17 @@ fn the_hit_rate_is_near_that_of_exact_lru() {
         "{hits} of {exact}"
     );
 }
+
+#[test]
+fn a_touch_keeps_a_value_and_reads_none() {
+    let [a, b] = stores(8 << 20, &periodic(), &room_for(16));
+    fill(&a, 0..16);
+    pass(&[&b]);
+    b.touch_many([key(0), key(2), key(99)]).unwrap();
+    settle(&[&b, &a]);
+    fill(&a, 16..20);
+    let kept = numbers(&a);
+    assert_eq!([0, 1, 2].map(|it| kept.contains(&it)), [true, false, true]);
+    let stats = b.stats().unwrap();
+    assert_eq!([stats.hits, stats.misses], [0, 0]);
+}
