@@ -75,12 +75,14 @@ pub use sync::*;
 #[doc(hidden)]
 pub use testing::faults;
 
-/// What the derive and `bi-graph` need. Not a stable interface.
+/// What the derive, the bindings and `bi-graph` need. Not a stable interface.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::cache::cpu::prefetch;
+    pub use crate::node::thread_slots::ThisThread;
+    pub use crate::node::wait::give_up_when;
     pub use crate::plain::Shape;
-    pub use crate::rcu::LinkWord;
+    pub use crate::rcu::{LinkWord, enter_from_c};
 }
 
 /// Runs the code in the manual.

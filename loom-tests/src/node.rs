@@ -35,7 +35,7 @@ mod sweep;
 #[path = "../../src/node/tail.rs"]
 mod tail;
 #[path = "../../src/node/thread_slots.rs"]
-mod thread_slots;
+pub(crate) mod thread_slots;
 #[path = "../../src/node/young_memo.rs"]
 mod young_memo;
 

@@ -67,10 +67,6 @@ impl<T: 'static> LocalKey<T> {
 }
 
 impl<T: Copy + 'static> LocalKey<Cell<T>> {
-    pub(crate) fn get(&self) -> T {
-        self.with(Cell::get)
-    }
-
     pub(crate) fn set(&self, value: T) {
         self.with(|cell| cell.set(value));
     }

@@ -25,7 +25,7 @@ pub(crate) mod seats;
 pub(crate) mod stamp;
 mod sweep;
 mod tail;
-mod thread_slots;
+pub(crate) mod thread_slots;
 pub(crate) mod threads;
 pub(crate) mod wait;
 mod young_memo;

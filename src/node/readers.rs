@@ -39,6 +39,12 @@ impl Slot {
             .store(self.state.load(Ordering::Relaxed) - 1, Ordering::Release);
     }
 
+    /// What [`Slot::exit`] changes.
+    #[inline]
+    pub(crate) fn state_word(&self) -> *mut u64 {
+        std::ptr::from_ref(&self.state).cast_mut().cast()
+    }
+
     pub(crate) fn is_in_section(&self) -> bool {
         self.state.load(Ordering::Acquire) & DEPTH != 0
     }

@@ -1,14 +1,17 @@
 //! Finds the calling thread's reader slot in a node.
 
 use std::cell::{Cell, RefCell};
+use std::ptr::NonNull;
 
 use super::Core;
 use super::readers::Slot;
 use crate::shim::{Arc, Ordering, fence};
 
+/// The key of the node that a thread entered last, and its slot there. No key is 0.
+type Last = Cell<(u64, *const Slot)>;
+
 thread_local! {
-    /// The key of the node that this thread entered last, and its slot there. No key is 0.
-    static LAST: Cell<(u64, *const Slot)> = const { Cell::new((0, std::ptr::null())) };
+    static LAST: Last = const { Cell::new((0, std::ptr::null())) };
     static CLAIMED: Claimed = const { Claimed(RefCell::new(Vec::new())) };
 }
 
@@ -31,11 +34,26 @@ pub(super) fn thread_token() -> usize {
     LAST.with(|last| std::ptr::from_ref(last).addr())
 }
 
+/// Where a thread's own variables are. A shared library pays a call to find them, so its caller
+/// may keep this.
+#[derive(Clone, Copy, Debug)]
+#[repr(transparent)]
+pub struct ThisThread(NonNull<Last>);
+
+impl ThisThread {
+    /// The calling thread's.
+    #[inline(always)]
+    pub fn find() -> ThisThread {
+        ThisThread(LAST.with(|last| NonNull::from(last)))
+    }
+}
+
 impl Core {
     /// Opens a section, which the caller must end on this thread, once, by [`Slot::exit`].
     #[inline]
-    pub(crate) fn enter(&self) -> &Slot {
-        let (key, slot) = LAST.get();
+    pub(crate) fn enter(&self, thread: ThisThread) -> &Slot {
+        // SAFETY: it is not `Send`, and a variable with no destructor lasts as long as its thread.
+        let (key, slot) = unsafe { thread.0.as_ref() }.get();
         if key != self.key {
             return self.enter_slowly();
         }

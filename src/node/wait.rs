@@ -2,12 +2,21 @@
 //!
 //! The local clock decides only when to give up with an error, never what is safe.
 
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 const SPINS: u32 = 16;
 const YIELD_FOR: Duration = Duration::from_micros(500);
 const LONGEST_SLEEP: Duration = Duration::from_millis(1);
 const CHECK_PEERS_EVERY: Duration = Duration::from_millis(2);
+
+static IS_INTERRUPTED: OnceLock<fn() -> bool> = OnceLock::new();
+
+/// From now on, a thread that waits asks `is_interrupted` before each sleep, perhaps with locks held.
+/// On true, that wait times out. Only a process's first call has an effect.
+pub fn give_up_when(is_interrupted: fn() -> bool) {
+    IS_INTERRUPTED.get_or_init(|| is_interrupted);
+}
 
 pub(crate) struct Waiter {
     timeout: Duration,
@@ -41,6 +50,8 @@ impl Waiter {
         } else if self.waited < YIELD_FOR {
             // With more nodes than cores, the one awaited may need this core.
             std::thread::yield_now();
+        } else if IS_INTERRUPTED.get().is_some_and(|ask| ask()) {
+            self.timeout = Duration::ZERO;
         } else {
             std::thread::sleep(
                 (self.waited / 16)

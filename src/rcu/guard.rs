@@ -10,7 +10,8 @@ use crate::cache::LINE;
 use crate::heap::block::BlockHeader;
 use crate::node::Core;
 use crate::node::readers::Slot;
-use crate::{Error, Result};
+use crate::node::thread_slots::ThisThread;
+use crate::{Error, Node, Result};
 
 /// An open read section. While it lasts, nothing that was read through it is reused.
 ///
@@ -44,7 +45,7 @@ pub struct Guard<'n> {
 impl<'n> Guard<'n> {
     #[inline]
     pub(crate) fn new(core: &'n Core) -> Guard<'n> {
-        Guard::entered(core, core.enter())
+        Guard::entered(core, core.enter(ThisThread::find()))
     }
 
     /// For a section that has been opened in `slot`.
@@ -201,6 +202,14 @@ impl<'n> Guard<'n> {
         let value = unsafe { &*T::pointer(self.core.cache.base().add(start), bytes) };
         Shared { raw, value }
     }
+}
+
+/// As [`Node::bi_enter`], for C. It also gives the word that dropping the guard would decrement, with
+/// a load and a releasing store, so that the caller may do that in its place.
+#[inline(always)]
+pub fn enter_from_c(node: &Node, thread: ThisThread) -> (Guard<'_>, *mut u64) {
+    let slot = node.core.enter(thread);
+    (Guard::entered(&node.core, slot), slot.state_word())
 }
 
 /// Stands for the place of a link that a batch has assigned and not yet stored.

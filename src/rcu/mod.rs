@@ -17,8 +17,8 @@ mod writer;
 
 pub use batch::{Batch, Tracking};
 pub(crate) use changes::Mark;
-pub use guard::Guard;
 pub(crate) use guard::NO_PLACE;
+pub use guard::{Guard, enter_from_c};
 pub use link::{Link, LinkWord, Object, Shared};
 pub use owned::OwnedGuard;
 pub(crate) use owned::SpareSlots;

@@ -7,6 +7,7 @@
 //            the library. Unless a call gives BI_OK, what `out` points to is NULL or empty.
 // Handles    Each type says who owns it, and which threads may use it. Close a handle once, when no
 //            other call is using it. Handles may be closed in any order, and closing NULL does nothing.
+//            A thread ends its sections and releases its holds before it exits; a destructor may do so.
 // Arguments  They are borrowed for the call, and must not change meanwhile. Names are UTF-8, of 1 to
 //            128 bytes. Options may be NULL; otherwise start them from {0}. Any other NULL that a
 //            call's comment does not allow gives BI_INVALID_ARGUMENT. Times are in nanoseconds.
@@ -59,6 +60,11 @@ typedef struct bi_batch bi_batch;
 // Owner: the caller, until `bi_hold_release`. Threads: only the one that acquired it.
 typedef struct bi_hold bi_hold;
 
+// Invalidates untracked links in every engine pass, also in those that other calls run.
+//
+// Owner: the caller, until `bi_hook_close`. Threads: any.
+typedef struct bi_hook bi_hook;
+
 // A first-come, first-served lock for the threads of all nodes. It is Rust's `Lock<()>`.
 //
 // Owner: the caller, until `bi_lock_close`. Threads: any, at once.
@@ -110,7 +116,8 @@ typedef struct bi_sender bi_sender;
 // Owner: the caller, until `bi_store_close`. Threads: any, at once.
 typedef struct bi_store bi_store;
 
-// `BI_OK`, another answer above 0, or an error below 0. Later releases may add errors.
+// `BI_OK`, another answer above 0, or an error below 0. Later releases may add codes between -1000
+// and 1000. All others are free for your callbacks to return.
 typedef int bi_status;
 
 // How to create a pool. A field that is 0 has its default.
@@ -154,7 +161,10 @@ typedef struct bi_link {
 // Owner: the caller, usually on its stack. It must not be copied while it is open.
 // Threads: only the one that entered it.
 typedef struct bi_section {
-  uint64_t opaque[4];
+  // The fields are this header's and the library's alone.
+  uint64_t *depth;
+  bi_status first_error;
+  uint64_t opaque[3];
 } bi_section;
 
 // Makes the changes of an update. Any result but `BI_OK` abandons them, and becomes the update's.
@@ -209,7 +219,7 @@ typedef struct bi_store_figures {
 // No error: the key has a value already, which stays.
 #define BI_PRESENT 2
 
-// A system call failed.
+// A system call failed. `bi_error_number` has its `errno`.
 #define BI_IO -1
 
 // The file holds something other than a pool.
@@ -312,6 +322,9 @@ typedef struct bi_store_figures {
 extern "C" {
 #endif // __cplusplus
 
+// The `errno` behind this thread's latest `BI_IO`, or 0 if there was none.
+int bi_error_number(void);
+
 // The cause of this thread's latest error, in UTF-8. It is never NULL. The library owns the text,
 // which lasts until this thread's next call that returns a status or takes a section or batch.
 const char *bi_error_message(void);
@@ -368,6 +381,10 @@ void bi_node_close(struct bi_node *node);
 // Waits until some node has created `name`, of any type, or fails with `BI_NO_SUCH_ROOT`.
 bi_status bi_wait_for_root(const struct bi_node *node, const char *name, uint64_t timeout_ns);
 
+// Removes the name of a structure of any type, or gives `BI_ABSENT`. Handles that are open go on
+// working, and the memory returns after the last. Of a `bi_root`, free the objects first.
+bi_status bi_remove_name(const struct bi_node *node, const char *name);
+
 // Runs one engine pass: this node then sees every update that had finished. It waits for nobody.
 bi_status bi_reader_engine(const struct bi_node *node);
 
@@ -378,6 +395,16 @@ bi_status bi_catch_up_within(const struct bi_node *node, uint64_t age_ns);
 bi_status bi_stale_object_quiescent(const struct bi_node *node,
                                     const struct bi_link *const *links,
                                     size_t count);
+
+// Adds the `count` untracked `links`, which were reached through `node`, to each of its passes. Reads
+// that follow are safe at once. The links' objects must not be freed before the hook is closed.
+bi_status bi_on_engine_pass(const struct bi_node *node,
+                            const struct bi_link *const *links,
+                            size_t count,
+                            struct bi_hook **out);
+
+// Ends the hook.
+void bi_hook_close(struct bi_hook *hook);
 
 // The second half of a pass: acknowledges what was invalidated, as far as sections have ended.
 bi_status bi_free_object_quiescent(const struct bi_node *node);
@@ -420,7 +447,10 @@ void bi_root_close(struct bi_root *root);
 
 // Opens a section, with no flush and no fence. Sections nest, and may end in any order.
 // Each needs its `bi_exit`, which also tells if this call failed.
-BI_DIRECT void bi_enter(const struct bi_node *node, struct bi_section *section);
+void bi_enter(const struct bi_node *node, struct bi_section *section);
+
+// For `bi_enter_inline` alone. `thread` is the calling thread's own variable, which starts as NULL.
+BI_DIRECT void bi_enter_with(const struct bi_node *node, struct bi_section *section, void **thread);
 
 // Follows `link` as this node has it cached, to an object of at least `size` bytes. The object can
 // be read until the section ends. `link` is a root's, or in an object that this section has reached.
@@ -433,12 +463,14 @@ const void *bi_dereference_fresh(struct bi_section *section, const struct bi_lin
 
 // Ends the section. It returns the first error of its `bi_enter` and its dereferences, so a NULL
 // from those was a null link only if this gives `BI_OK`.
-BI_DIRECT bi_status bi_exit(struct bi_section *section);
+bi_status bi_exit(struct bi_section *section);
 
 // Calls `changes`, and publishes all that it did under three fences, or none of it. This node sees
 // that at once, and another after its next engine pass. One node's updates take turns.
 //
-// Only one node at a time may write a structure, and every mix of old and new links must be valid.
+// Only one node at a time may write a structure. A node that takes over must first call
+// `bi_reader_engine`, or acquire a lock that the last writer held. Every mix of old and new links
+// must be valid.
 bi_status bi_update(const struct bi_node *node, bi_changes changes, void *context);
 
 // Makes an object of `size` zeros, aligned to 8, or gives NULL on an error. Fill it before the
@@ -446,8 +478,8 @@ bi_status bi_update(const struct bi_node *node, bi_changes changes, void *contex
 void *bi_alloc(struct bi_batch *batch, size_t size);
 
 // As `bi_alloc`, but changes to the links at the `count` byte `offsets` are not logged. Fill it field
-// by field, since those links hold a mark. Every node must follow them with `bi_dereference_fresh`,
-// or run its own passes and give them to each `bi_stale_object_quiescent`.
+// by field, since those links hold a mark. While another node may write them, a node must keep a
+// `bi_hook` on them, or else follow them with `bi_dereference_fresh` alone, and in no batch.
 void *bi_alloc_untracked(struct bi_batch *batch, size_t size, const size_t *offsets, size_t count);
 
 // As `bi_dereference`, for the link as this batch has left it. The object can be read, linked to
@@ -495,6 +527,10 @@ bi_status bi_map_create(const struct bi_node *node,
 // Finds the map `name`, of either kind.
 bi_status bi_map_open(const struct bi_node *node, const char *name, struct bi_map **out);
 
+// Makes this node the writer of a map that has no lock, in place of one that has left or died. Fails
+// with `BI_NOT_OWNER` while that is a member.
+bi_status bi_map_take_over(const struct bi_map *map);
+
 // Ends the handle. The map stays.
 void bi_map_close(struct bi_map *map);
 
@@ -533,7 +569,7 @@ bi_status bi_map_insert_in(const struct bi_map *map,
 // Removes `key` when `batch` commits, or gives `BI_ABSENT`.
 bi_status bi_map_remove_in(const struct bi_map *map, struct bi_batch *batch, struct bi_bytes key);
 
-// Counts the entries, by visiting all of the map.
+// The number of entries, in constant time.
 bi_status bi_map_len(const struct bi_map *map, size_t *out);
 
 // Removes every entry. It works in a full heap.
@@ -705,5 +741,24 @@ static inline bi_bytes bi_span(const void *data, size_t len) {
 static inline bi_bytes bi_text(const char *text) {
   return bi_span(text, strlen(text));
 }
+
+// These spare a section two calls. Write `bi_enter` and `bi_exit`, which remain functions too.
+#if defined(__GNUC__)
+static inline void bi_enter_inline(const bi_node *node, bi_section *section) {
+  static __thread void *thread;
+  bi_enter_with(node, section, &thread);
+}
+
+static inline bi_status bi_exit_inline(bi_section *section) {
+  if (__builtin_expect(!section || !section->depth, 0)) return bi_exit(section);
+  uint64_t *depth = section->depth;
+  section->depth = NULL;
+  __atomic_store_n(depth, __atomic_load_n(depth, __ATOMIC_RELAXED) - 1, __ATOMIC_RELEASE);
+  return section->first_error;
+}
+
+#define bi_enter(node, section) bi_enter_inline(node, section)
+#define bi_exit(section) bi_exit_inline(section)
+#endif
 
 #endif  // BOUNDED_INCOHERENCE_H

@@ -93,7 +93,9 @@ pub(crate) unsafe fn lend(batch: &Batch<'_>, changes: bi_changes, context: *mut 
 /// Calls `changes`, and publishes all that it did under three fences, or none of it. This node sees
 /// that at once, and another after its next engine pass. One node's updates take turns.
 ///
-/// Only one node at a time may write a structure, and every mix of old and new links must be valid.
+/// Only one node at a time may write a structure. A node that takes over must first call
+/// `bi_reader_engine`, or acquire a lock that the last writer held. Every mix of old and new links
+/// must be valid.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn bi_update(
     node: Option<&bi_node>,
@@ -114,8 +116,8 @@ pub unsafe extern "C" fn bi_alloc(batch: *mut bi_batch<'_, '_>, size: usize) -> 
 }
 
 /// As `bi_alloc`, but changes to the links at the `count` byte `offsets` are not logged. Fill it field
-/// by field, since those links hold a mark. Every node must follow them with `bi_dereference_fresh`,
-/// or run its own passes and give them to each `bi_stale_object_quiescent`.
+/// by field, since those links hold a mark. While another node may write them, a node must keep a
+/// `bi_hook` on them, or else follow them with `bi_dereference_fresh` alone, and in no batch.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn bi_alloc_untracked(
     batch: *mut bi_batch<'_, '_>,

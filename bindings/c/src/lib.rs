@@ -33,6 +33,7 @@ const _: () = {
     const fn one_at_a_time<T: Send>() {}
     any_thread::<pool::bi_pool>();
     any_thread::<node::bi_node>();
+    any_thread::<node::bi_hook>();
     any_thread::<section::bi_root>();
     any_thread::<lock::bi_lock>();
     any_thread::<map::bi_map>();

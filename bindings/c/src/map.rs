@@ -11,7 +11,7 @@ use crate::lock::bi_lock;
 use crate::node::{bi_node, node_of};
 use crate::section::{Section, bi_section};
 use crate::status::{
-    ABSENT, Outcome, Stop, answer, bi_status, close, give, outcome_of, run, status_of,
+    ABSENT, Outcome, Stop, answer, bi_status, close, ensure, give, outcome_of, run, status_of,
 };
 
 /// Rust's `HashMap<[u8], [u8]>`.
@@ -87,6 +87,13 @@ pub unsafe extern "C" fn bi_map_open(
     })
 }
 
+/// Makes this node the writer of a map that has no lock, in place of one that has left or died. Fails
+/// with `BI_NOT_OWNER` while that is a member.
+#[unsafe(no_mangle)]
+pub extern "C" fn bi_map_take_over(map: Option<&bi_map>) -> bi_status {
+    run(|| Ok(either!(map => map.take_over())?))
+}
+
 /// Ends the handle. The map stays.
 #[unsafe(no_mangle)]
 pub extern "C" fn bi_map_close(map: Option<Box<bi_map>>) {
@@ -137,7 +144,7 @@ pub unsafe extern "C" fn bi_map_insert(
     run(|| {
         // SAFETY: by the header's rules.
         let (key, value) = unsafe { (key.get("key")?, value.get("value")?) };
-        Ok(either!(map => map.insert(key, value)).map(drop)?)
+        Ok(either!(map => map.put(key, value)).map(drop)?)
     })
 }
 
@@ -147,7 +154,7 @@ pub unsafe extern "C" fn bi_map_remove(map: Option<&bi_map>, key: bi_bytes) -> b
     run(|| {
         // SAFETY: by the header's rules.
         let key = unsafe { key.get("key") }?;
-        either!(map => map.remove(key))?.map(drop).ok_or(ABSENT)
+        ensure(either!(map => map.delete(key))?, ABSENT)
     })
 }
 
@@ -201,7 +208,7 @@ pub unsafe extern "C" fn bi_map_remove_in(
     })
 }
 
-/// Counts the entries, by visiting all of the map.
+/// The number of entries, in constant time.
 #[unsafe(no_mangle)]
 pub extern "C" fn bi_map_len(map: Option<&bi_map>, out: Option<&mut usize>) -> bi_status {
     answer(out, 0, || Ok(either!(map => map.len())?))

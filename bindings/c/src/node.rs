@@ -3,12 +3,12 @@
 use std::ffi::c_char;
 use std::time::Duration;
 
-use bounded_incoherence::{Backend, LogicalTime, Node, NodeOptions};
+use bounded_incoherence::{Backend, Hook, Link, LogicalTime, Node, NodeOptions, Stale};
 
 use crate::arguments::{array, check_reserved, required, text};
 use crate::pool::bi_pool;
-use crate::section::{bi_link, link_at};
-use crate::status::{Outcome, Stop, answer, bi_status, close, give, run};
+use crate::section::{CWord, bi_link, link_at};
+use crate::status::{ABSENT, Outcome, Stop, answer, bi_status, close, ensure, give, run};
 
 /// One member of a pool.
 ///
@@ -133,6 +133,17 @@ pub unsafe extern "C" fn bi_wait_for_root(
     })
 }
 
+/// Removes the name of a structure of any type, or gives `BI_ABSENT`. Handles that are open go on
+/// working, and the memory returns after the last. Of a `bi_root`, free the objects first.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn bi_remove_name(node: Option<&bi_node>, name: *const c_char) -> bi_status {
+    run(|| {
+        // SAFETY: by the header's rules.
+        let name = unsafe { text(name, "name") }?;
+        ensure(node_of(node)?.remove_name(name)?, ABSENT)
+    })
+}
+
 /// Runs one engine pass: this node then sees every update that had finished. It waits for nobody.
 #[unsafe(no_mangle)]
 pub extern "C" fn bi_reader_engine(node: Option<&bi_node>) -> bi_status {
@@ -145,6 +156,28 @@ pub extern "C" fn bi_catch_up_within(node: Option<&bi_node>, age_ns: u64) -> bi_
     run(|| Ok(node_of(node)?.catch_up_within(Duration::from_nanos(age_ns))?))
 }
 
+/// # Safety
+///
+/// As for [`array`], and for [`link_at`] of each element.
+unsafe fn links_at<'a>(
+    links: *const *const bi_link,
+    count: usize,
+) -> Outcome<Vec<&'a Link<[CWord]>>> {
+    // SAFETY: the caller's promise is the same.
+    unsafe {
+        (array(links, count, "links")?
+            .iter()
+            .map(|link| link_at(*link)))
+        .collect()
+    }
+}
+
+fn invalidate_now(node: &Node, links: &[&Link<[CWord]>]) -> Outcome {
+    let mut added = Ok(());
+    node.bi_stale_object_quiescent(|stale| added = links.iter().try_for_each(|it| stale.add(*it)))?;
+    Ok(added?)
+}
+
 /// The first half of a pass: invalidates what the logs name, and the `count` untracked `links`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn bi_stale_object_quiescent(
@@ -152,16 +185,41 @@ pub unsafe extern "C" fn bi_stale_object_quiescent(
     links: *const *const bi_link,
     count: usize,
 ) -> bi_status {
-    run(|| {
-        // SAFETY: by the header's rules.
-        let links = unsafe { array(links, count, "links") }?;
-        let mut added = Ok(());
-        node_of(node)?.bi_stale_object_quiescent(|stale| {
-            // SAFETY: by the header's rules.
-            added = (links.iter()).try_for_each(|link| Ok(stale.add(unsafe { link_at(*link) }?)?));
-        })?;
-        added
+    // SAFETY: by the header's rules.
+    run(|| invalidate_now(node_of(node)?, &unsafe { links_at(links, count) }?))
+}
+
+/// Invalidates untracked links in every engine pass, also in those that other calls run.
+///
+/// Owner: the caller, until `bi_hook_close`. Threads: any.
+pub struct bi_hook {
+    _hook: Hook,
+}
+
+/// Adds the `count` untracked `links`, which were reached through `node`, to each of its passes. Reads
+/// that follow are safe at once. The links' objects must not be freed before the hook is closed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn bi_on_engine_pass(
+    node: Option<&bi_node>,
+    links: *const *const bi_link,
+    count: usize,
+    out: Option<&mut *mut bi_hook>,
+) -> bi_status {
+    give(out, || {
+        // SAFETY: by the header's rules, and a link that is not the node's is refused below.
+        let links = unsafe { links_at(links, count) }?;
+        let node = node_of(node)?;
+        invalidate_now(node, &links)?;
+        let add_all = move |stale: &mut Stale<'_>| links.iter().for_each(|it| _ = stale.add(*it));
+        let _hook = node.on_engine_pass(add_all)?;
+        Ok(bi_hook { _hook })
     })
+}
+
+/// Ends the hook.
+#[unsafe(no_mangle)]
+pub extern "C" fn bi_hook_close(hook: Option<Box<bi_hook>>) {
+    close(hook);
 }
 
 /// The second half of a pass: acknowledges what was invalidated, as far as sections have ended.

@@ -2,8 +2,10 @@
 
 use std::cell::Cell;
 use std::ffi::{c_char, c_void};
+use std::mem::MaybeUninit;
 use std::ptr;
 
+use bounded_incoherence::__private::{ThisThread, enter_from_c};
 use bounded_incoherence::{Guard, Link, Plain, Root, Shared};
 
 use crate::arguments::{required, text};
@@ -52,13 +54,20 @@ pub struct bi_root(Root<CRoot>);
 /// Threads: only the one that entered it.
 #[repr(C)]
 pub struct bi_section {
-    opaque: [u64; 4],
+    /// The fields are this header's and the library's alone.
+    depth: *mut u64,
+    first_error: bi_status,
+    opaque: [u64; 3],
 }
 
-/// What a `bi_section` holds.
+/// What a `bi_section` holds. Programs have the header's `bi_exit_inline` compiled in, which knows
+/// the first two fields. A release whose sections end otherwise must leave `depth` null.
+#[repr(C)]
 pub(crate) struct Section {
-    guard: Option<Guard<'static>>,
+    /// Null unless the section is open, and so has a guard.
+    depth: *mut u64,
     first_error: Cell<bi_status>,
+    guard: MaybeUninit<Guard<'static>>,
 }
 
 const _: () = assert!(size_of::<Section>() <= size_of::<bi_section>());
@@ -76,7 +85,11 @@ impl Section {
 
     #[inline(always)]
     pub(crate) fn guard(&self) -> Outcome<&Guard<'_>> {
-        self.guard.as_ref().ok_or_else(|| self.not_open())
+        match self.depth.is_null() {
+            true => Err(self.not_open()),
+            // SAFETY: the two are set together.
+            false => Ok(unsafe { self.guard.assume_init_ref() }),
+        }
     }
 
     #[cold]
@@ -191,23 +204,51 @@ pub extern "C" fn bi_root_close(root: Option<Box<bi_root>>) {
 
 /// Opens a section, with no flush and no fence. Sections nest, and may end in any order.
 /// Each needs its `bi_exit`, which also tells if this call failed.
-/// cbindgen:prefix=BI_DIRECT
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn bi_enter(node: Option<&'static bi_node>, section: *mut bi_section) {
+    // SAFETY: by the header's rules.
+    unsafe { enter(node, section, ThisThread::find()) }
+}
+
+/// For `bi_enter_inline` alone. `thread` is the calling thread's own variable, which starts as NULL.
+/// cbindgen:prefix=BI_DIRECT
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn bi_enter_with(
+    node: Option<&'static bi_node>,
+    section: *mut bi_section,
+    thread: *mut *mut c_void,
+) {
+    // SAFETY: it holds null, or what an earlier call on this thread has stored, which is one pointer.
+    let thread = unsafe { &mut *thread.cast::<Option<ThisThread>>() };
+    // SAFETY: by the header's rules.
+    unsafe { enter(node, section, *thread.get_or_insert_with(find_thread)) }
+}
+
+#[cold]
+#[inline(never)]
+fn find_thread() -> ThisThread {
+    ThisThread::find()
+}
+
+/// # Safety
+///
+/// `section` is null or can be written, and the node outlasts it.
+#[inline(always)]
+unsafe fn enter(node: Option<&'static bi_node>, section: *mut bi_section, thread: ThisThread) {
     if section.is_null() {
         return;
     }
-    let (guard, status) = match caught(|| Ok(node_of(node)?.bi_enter())) {
-        Ok(guard) => (Some(guard), BI_OK),
-        Err(Stop(status)) => (None, status),
+    let (guard, depth, status) = match caught(|| Ok(enter_from_c(node_of(node)?, thread))) {
+        Ok((guard, depth)) => (MaybeUninit::new(guard), depth, BI_OK),
+        Err(Stop(status)) => (MaybeUninit::uninit(), ptr::null_mut(), status),
     };
-    let first_error = Cell::new(status);
-    // SAFETY: there is room, and by the header's rules the node outlasts the section.
-    unsafe {
-        section
-            .cast::<Section>()
-            .write(Section { guard, first_error })
+    let entered = Section {
+        depth,
+        first_error: Cell::new(status),
+        guard,
     };
+    // SAFETY: the caller's promise, and there is room.
+    unsafe { section.cast::<Section>().write(entered) };
 }
 
 /// # Safety
@@ -265,14 +306,15 @@ pub unsafe extern "C" fn bi_dereference_fresh(
 
 /// Ends the section. It returns the first error of its `bi_enter` and its dereferences, so a NULL
 /// from those was a null link only if this gives `BI_OK`.
-/// cbindgen:prefix=BI_DIRECT
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn bi_exit(section: *mut bi_section) -> bi_status {
     run(|| {
         // SAFETY: by the header's rules, this thread has entered it, and nothing else is using it.
         let section = required(unsafe { section.cast::<Section>().as_mut() }, "section")?;
-        let guard = section.guard.take();
-        guard.ok_or_else(|| section.not_open())?.bi_exit();
+        section.guard()?;
+        section.depth = ptr::null_mut();
+        // SAFETY: it was open until now, so it has a guard that nothing will use again.
+        unsafe { section.guard.assume_init_drop() };
         outcome_of(section.first_error.get())
     })
 }

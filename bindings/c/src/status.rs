@@ -1,7 +1,7 @@
 //! Codes and messages, and the wall that panics stop at.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CString, c_char, c_int};
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,7 +9,8 @@ use std::ptr;
 
 use bounded_incoherence::Error;
 
-/// `BI_OK`, another answer above 0, or an error below 0. Later releases may add errors.
+/// `BI_OK`, another answer above 0, or an error below 0. Later releases may add codes between -1000
+/// and 1000. All others are free for your callbacks to return.
 pub type bi_status = c_int;
 
 /// The call did what was asked.
@@ -18,7 +19,7 @@ pub const BI_OK: bi_status = 0;
 pub const BI_ABSENT: bi_status = 1;
 /// No error: the key has a value already, which stays.
 pub const BI_PRESENT: bi_status = 2;
-/// A system call failed.
+/// A system call failed. `bi_error_number` has its `errno`.
 pub const BI_IO: bi_status = -1;
 /// The file holds something other than a pool.
 pub const BI_NOT_A_POOL: bi_status = -2;
@@ -87,6 +88,13 @@ pub const BI_OTHER: bi_status = -33;
 
 thread_local! {
     static MESSAGE: RefCell<CString> = RefCell::default();
+    static NUMBER: Cell<c_int> = const { Cell::new(0) };
+}
+
+/// The `errno` behind this thread's latest `BI_IO`, or 0 if there was none.
+#[unsafe(no_mangle)]
+pub extern "C" fn bi_error_number() -> c_int {
+    NUMBER.get()
 }
 
 /// The cause of this thread's latest error, in UTF-8. It is never NULL. The library owns the text,
@@ -133,7 +141,10 @@ impl From<Error> for Stop {
     #[cold]
     fn from(error: Error) -> Stop {
         let status = match error {
-            Error::Io { .. } => BI_IO,
+            Error::Io { ref source, .. } => {
+                NUMBER.set(source.raw_os_error().unwrap_or(0));
+                BI_IO
+            }
             Error::NotAPool { .. } => BI_NOT_A_POOL,
             Error::Incomplete { .. } => BI_INCOMPLETE,
             Error::Truncated { .. } => BI_TRUNCATED,

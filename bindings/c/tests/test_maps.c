@@ -56,6 +56,26 @@ TEST(both_kinds_of_map) {
     }
 }
 
+TEST(a_map_outlasts_its_writer_and_its_name) {
+    bi_node *first;
+    bi_map *map, *again;
+    OK(bi_pool_join(pool, 2, &(bi_node_options){.emulated = true}, &first));
+    OK(bi_map_create(first, "map", BI_HASH_MAP, NULL, &again));
+    OK(bi_map_open(a, "map", &map));
+    OK(bi_map_insert(again, bi_text("x"), bi_text("one")));
+    GIVES(BI_NOT_OWNER, bi_map_take_over(map));
+    bi_map_close(again);
+    bi_node_close(first);
+    OK(bi_map_take_over(map));
+    OK(bi_map_insert(map, bi_text("y"), bi_text("two")));
+
+    OK(bi_remove_name(b, "map"));
+    GIVES(BI_ABSENT, bi_remove_name(b, "map"));
+    GIVES(BI_NO_SUCH_ROOT, bi_map_open(a, "map", &again));
+    CHECK(has(a, map, "x", "one") && has(a, map, "y", "two"));
+    bi_map_close(map);
+}
+
 static bi_status append_until_d(bi_bytes key, bi_bytes value, void *text) {
     strncat(text, value.data, value.len);
     return is_text(key, "d") ? 99 : BI_OK;

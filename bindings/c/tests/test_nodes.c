@@ -2,12 +2,14 @@
 
 #include "harness.h"
 
+#include <errno.h>
+
 TEST(a_pool_in_a_file) {
     const char *path = "pool-\xff";
     bi_pool *made, *again = pool;
     bi_node *node, *twin;
     FAILS(BI_IO, "pool-", bi_pool_open(path, &again));
-    CHECK(again == NULL);
+    CHECK(again == NULL && bi_error_number() == ENOENT);
     OK(bi_pool_create(path, POOL_BYTES, &(bi_pool_options){.nodes = 1, .log_entries = 64}, &made));
     GIVES(BI_ALREADY_EXISTS, bi_pool_create(path, POOL_BYTES, NULL, &again));
     OK(bi_pool_open_or_create(path, 2 * POOL_BYTES, NULL, &again));
@@ -72,6 +74,64 @@ TEST(a_panic_becomes_a_status) {
     for (size_t i = 0; i < LIMIT; i++) OK(bi_exit(&sections[i]));
     OK(bi_reader_engine(b));
     OK(bi_reclaim_all(a, PATIENCE));
+}
+
+TEST(a_section_ends_once_by_macro_or_by_function) {
+    for (int way = 0; way < 4; way++) {
+        bi_section section;
+        if (way & 1) bi_enter(a, &section);
+        else (bi_enter)(a, &section);
+        GIVES(BI_INSIDE_SECTION, bi_reclaim_all(a, 0));
+        OK(way & 2 ? bi_exit(&section) : (bi_exit)(&section));
+        FAILS(BI_INVALID_ARGUMENT, "has ended", bi_exit(&section));
+        OK(bi_reader_engine(b));
+        OK(bi_reclaim_all(a, PATIENCE));
+    }
+    FAILS(BI_INVALID_ARGUMENT, "section is NULL", bi_exit(NULL));
+}
+
+struct belongings {
+    bi_pool *pool;
+    bi_node *node;
+    bi_hold *hold;
+    pthread_key_t key;
+};
+
+static void tidy_up(void *context) {
+    struct belongings *own = context;
+    bi_section section;
+    bi_enter(own->node, &section);
+    OK(bi_exit(&section));
+    OK(bi_hold_release(own->hold));
+    bi_node_close(own->node);
+}
+
+static void *exit_holding(void *context) {
+    struct belongings *own = context;
+    bi_lock *lock;
+    OK(bi_pool_join(own->pool, 2, &(bi_node_options){.emulated = true}, &own->node));
+    OK(bi_lock_create(own->node, "lock", &lock));
+    OK(bi_lock_acquire(lock, PATIENCE, &own->hold));
+    bi_lock_close(lock);
+    // Made this late, its destructor runs after the library's own.
+    CHECK(pthread_key_create(&own->key, tidy_up) == 0 && pthread_setspecific(own->key, own) == 0);
+    return NULL;
+}
+
+TEST(a_thread_may_tidy_up_in_a_destructor) {
+    struct belongings own = {.pool = pool};
+    bi_lock *lock;
+    bi_hold *hold;
+    size_t dead;
+    on_another_thread(exit_holding, &own);
+    CHECK(pthread_key_delete(own.key) == 0);
+    OK(bi_lock_open(a, "lock", &lock));
+    OK(bi_lock_acquire(lock, 0, &hold));
+    GIVES(BI_ABSENT, bi_hold_abandoned_by(hold, &dead));
+    OK(bi_hold_release(hold));
+    bi_lock_close(lock);
+    OK(bi_pool_join(pool, 2, NULL, &own.node));
+    bi_node_close(own.node);
 }
 
 struct inherited {

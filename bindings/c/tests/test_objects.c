@@ -185,6 +185,16 @@ TEST(untracked_links_are_the_readers_to_refresh) {
     const unsigned char *fresh = bi_dereference_fresh(&section, read, 8);
     CHECK(fresh && *fresh == 2);
     OK(bi_exit(&section));
+
+    bi_hook *hook;
+    GIVES(BI_WRONG_POOL, bi_on_engine_pass(b, &written, 1, &hook));
+    OK(bi_on_engine_pass(b, &read, 1, &hook));
+    for (int fill = 3; fill < 6; fill++) {
+        OK(set(a, written, 8, (unsigned char)fill));
+        OK(bi_reader_engine(b));
+        CHECK(fill_of(b, read, 8) == fill);
+    }
+    bi_hook_close(hook);
     bi_root_close(root);
     bi_root_close(seen);
 }
