@@ -116,7 +116,9 @@ def check_sharing(folder: Path) -> None:
         first.send_signal(signal.SIGKILL)
     require(server.lock(late) == server.load(late) == 8, "also after the first was killed")
     require(server.lock(range(16, 20)) == server.load(range(16, 20)) == 0, "other keys miss")
-    require(server.load(early, CHUNK // 2) == 0, "a buffer of another size is not loaded")
+    other = range(240, 241)
+    require(server.store(other) and not server.load(other, CHUNK // 2), "another size is refused")
+    require(server.store(other, CHUNK // 2) and server.load(other, CHUNK // 2), "and is replaced")
     require(server.store(range(0)) and server.lock(range(0)) == 0, "an empty task ends")
     require(not server.store(range(20, 21), 64 * CHUNK), "a chunk over the capacity fails")
 
@@ -132,6 +134,33 @@ def check_sharing(folder: Path) -> None:
     require(server.load(early) == 0, "until their last unlock")
     require(0.5 < server.adapter.get_usage().usage_fraction < 1.1, "the usage is the store's")
     require(server.adapter.report_status()["is_healthy"], "the adapter is healthy")
+    server.adapter.close()
+
+
+def check_touches(folder: Path) -> None:
+    server, hot = Server(folder / "touched"), range(2)
+    for number in range(60):
+        server.adapter.submit_touch(server.keys(hot))
+        time.sleep(0.02)
+        server.store(range(number, number + 1))
+    require(server.load(hot) == 2 and not server.load(range(2, 4)), "touched chunks stay")
+    server.adapter.close()
+
+
+def check_backlog(folder: Path) -> None:
+    """A member that runs no engine holds up each store that must evict."""
+    import bounded_incoherence as bi
+
+    server = Server(folder / "held")
+    with bi.Pool.open(folder / "held").join(emulated=True, period=None):
+        keys = [server.keys(range(n, n + 16)) for n in range(0, 640, 16)]
+        chunks, start = server.chunks(16, 1), time.monotonic()
+        waiting = {server.adapter.submit_store_task(some, chunks) for some in keys}
+        while waiting:
+            server.wait(server.adapter.get_store_event_fd())
+            waiting -= server.adapter.pop_completed_store_tasks().keys()
+        require(5 < time.monotonic() - start < 40, "stores that are held up are dropped")
+    require(server.store(range(200, 216)), "and succeed again once the member has gone")
     server.adapter.close()
 
 
@@ -225,6 +254,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         if arguments.only != "speed":
             check_sharing(Path(folder))
+            check_touches(Path(folder))
+            check_backlog(Path(folder))
             check_storage_managers(Path(folder))
         if arguments.only != "sharing":
             check_speed(Path(folder), arguments.runs)

@@ -9,12 +9,14 @@ use pyo3::types::PyFloat;
 
 use crate::errors::{OrRaise, UsageError};
 use crate::handle::Handle;
+use crate::interrupt::interruptible;
 use crate::lock::Lock;
-use crate::node::{Node, open_or_create};
+use crate::node::Node;
 
 trait AnyCell: Send + Sync {
     fn load(&self, py: Python<'_>) -> PyResult<Py<PyAny>>;
     fn store(&self, value: &Bound<'_, PyAny>) -> PyResult<()>;
+    fn take_over(&self) -> bi::Result<()>;
 }
 
 impl<T> AnyCell for bi::Cell<T>
@@ -32,7 +34,11 @@ where
 
     fn store(&self, value: &Bound<'_, PyAny>) -> PyResult<()> {
         let number = value.extract::<T>().map_err(Into::<PyErr>::into)?;
-        value.py().detach(|| self.set(number)).or_raise()
+        interruptible(value.py(), || self.set(number))
+    }
+
+    fn take_over(&self) -> bi::Result<()> {
+        bi::Cell::take_over(self)
     }
 }
 
@@ -63,11 +69,13 @@ impl Cell {
                     $(stringify!($number) => {
                         let value: $number = initial.extract()?;
                         node.attach(initial.py(), "cell", |node| {
-                            let make = || match &lock {
-                                Some(lock) => bi::Cell::create_locked(node, name, value, lock),
-                                None => bi::Cell::create(node, name, value),
-                            };
-                            let cell = open_or_create(create, || bi::Cell::open(node, name), make)?;
+                            let cell = match (create, &lock) {
+                                (Some(false), _) => bi::Cell::open(node, name),
+                                (Some(true), None) => bi::Cell::create(node, name, value),
+                                (None, None) => bi::Cell::open_or_create(node, name, value),
+                                (Some(true), Some(lock)) => bi::Cell::create_locked(node, name, value, lock),
+                                (None, Some(lock)) => bi::Cell::open_or_create_locked(node, name, value, lock),
+                            }?;
                             Ok(Arc::new(cell) as Arc<dyn AnyCell>)
                         })
                     })*
@@ -89,5 +97,11 @@ impl Cell {
     /// Replaces the value. If the cell has a lock, this takes it, unless this thread holds it.
     fn set(&self, value: &Bound<'_, PyAny>) -> PyResult<()> {
         self.0.get()?.store(value)
+    }
+
+    /// Makes this node the writer, in place of one that has left or died.
+    fn take_over(&self, py: Python<'_>) -> PyResult<()> {
+        let cell = self.0.get()?;
+        interruptible(py, || cell.take_over())
     }
 }

@@ -8,6 +8,7 @@ mod cell;
 mod channel;
 mod errors;
 mod handle;
+mod interrupt;
 mod lock;
 mod map;
 mod node;
@@ -21,6 +22,7 @@ use pyo3::prelude::*;
 #[pymodule(gil_used = true)]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     handle::watch_forks()?;
+    bounded_incoherence::__private::give_up_when(interrupt::is_interrupted);
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<buffer::View>()?;
     module.add_class::<cell::Cell>()?;

@@ -9,7 +9,7 @@ use pyo3::types::PyTuple;
 
 use crate::errors::UsageError;
 use crate::handle::{Handle, Unforked};
-use crate::node::{Node, open_or_create};
+use crate::node::Node;
 use crate::wait::{FOREVER, SLICE, busy, wait_for_some};
 
 /// A lock for the threads of all nodes. It is not reentrant.
@@ -44,8 +44,12 @@ impl Lock {
     #[pyo3(signature = (node, name, *, create = None))]
     fn new(py: Python<'_>, node: &Node, name: &str, create: Option<bool>) -> PyResult<Lock> {
         let handle = node.attach(py, "lock", |node| {
-            let make = || bi::Lock::create(node, name, ());
-            open_or_create(create, || bi::Lock::open(node, name), make).map(Arc::new)
+            let lock = match create {
+                Some(true) => bi::Lock::create(node, name, ()),
+                Some(false) => bi::Lock::open(node, name),
+                None => bi::Lock::open_or_create(node, name, ()),
+            };
+            lock.map(Arc::new)
         })?;
         let identity = Unforked::new(Arc::new(()));
         Ok(Lock { handle, identity })

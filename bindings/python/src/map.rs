@@ -10,8 +10,9 @@ use pyo3::types::{PyBytes, PyString};
 
 use crate::errors::OrRaise;
 use crate::handle::Handle;
+use crate::interrupt::interruptible;
 use crate::lock::Lock;
-use crate::node::{Node, open_or_create};
+use crate::node::Node;
 use crate::store::{Pair, pairs_of};
 
 type Object<'py> = Bound<'py, PyAny>;
@@ -59,6 +60,8 @@ trait AnyMap: Send + Sync {
     fn items<'py>(&self, py: Python<'py>, ends: Ends<'_, '_>) -> PyResult<Vec<Pair<'py>>>;
     fn len(&self) -> bi::Result<usize>;
     fn clear(&self) -> bi::Result<()>;
+    fn get_or_insert<'py>(&self, key: &Object<'py>, new: &Object<'_>) -> PyResult<Object<'py>>;
+    fn take_over(&self) -> bi::Result<()>;
 }
 
 struct Opened<M> {
@@ -75,11 +78,13 @@ macro_rules! any_map {
             lock: Option<&bi::Lock>,
             create: Option<bool>,
         ) -> bi::Result<Arc<dyn AnyMap>> {
-            let make = || match lock {
-                Some(lock) => bi::$map::<K, V>::create_locked(node, name, lock),
-                None => bi::$map::create(node, name),
-            };
-            let map = open_or_create(create, || bi::$map::open(node, name), make)?;
+            let map = match (create, lock) {
+                (Some(false), _) => bi::$map::<K, V>::open(node, name),
+                (Some(true), None) => bi::$map::create(node, name),
+                (Some(true), Some(lock)) => bi::$map::create_locked(node, name, lock),
+                (None, None) => bi::$map::open_or_create(node, name),
+                (None, Some(lock)) => bi::$map::open_or_create_locked(node, name, lock),
+            }?;
             let node = node.clone();
             Ok(Arc::new(Opened { node, map }))
         }
@@ -97,7 +102,7 @@ macro_rules! any_map {
 
             fn remove<'py>(&self, key: &Object<'py>) -> PyResult<Option<Object<'py>>> {
                 let (py, key) = (key.py(), K::of(key)?);
-                let old = py.detach(|| self.map.remove(key)).or_raise()?;
+                let old = interruptible(py, || self.map.remove(key))?;
                 Ok(old.map(|old| object::<V>(py, &old)))
             }
 
@@ -107,10 +112,10 @@ macro_rules! any_map {
                     entries.push((K::of(key)?, V::of(value)?));
                 }
                 let write = || match entries[..] {
-                    [(key, value)] => self.map.insert(key, value).map(drop),
-                    _ => self.map.extend(entries),
+                    [(key, value)] => self.map.put(key, value).map(drop),
+                    _ => self.map.extend(entries.iter().copied()),
                 };
-                py.detach(write).or_raise()
+                interruptible(py, write)
             }
 
             fn keys<'py>(&self, py: Python<'py>, limit: usize) -> PyResult<Vec<Object<'py>>> {
@@ -145,6 +150,20 @@ macro_rules! any_map {
 
             fn clear(&self) -> bi::Result<()> {
                 self.map.clear()
+            }
+
+            fn get_or_insert<'py>(
+                &self,
+                key: &Object<'py>,
+                new: &Object<'_>,
+            ) -> PyResult<Object<'py>> {
+                let (py, key, new) = (key.py(), K::of(key)?, V::of(new)?);
+                let value = interruptible(py, || self.map.get_or_insert_with(key, || new))?;
+                Ok(object::<V>(py, &value))
+            }
+
+            fn take_over(&self) -> bi::Result<()> {
+                self.map.take_over()
             }
         }
     };
@@ -209,7 +228,20 @@ impl Map {
     /// Removes every entry.
     fn clear(&self, py: Python<'_>) -> PyResult<()> {
         let map = self.0.get()?;
-        py.detach(|| map.clear()).or_raise()
+        interruptible(py, || map.clear())
+    }
+
+    /// The value of `key`, which is first given `default` if it has none. Callers that race all get
+    /// the same one.
+    #[pyo3(signature = (key, default, /))]
+    fn setdefault<'py>(&self, key: &Object<'py>, default: &Object<'py>) -> PyResult<Object<'py>> {
+        self.0.get()?.get_or_insert(key, default)
+    }
+
+    /// Makes this node the writer, in place of one that has left or died.
+    fn take_over(&self, py: Python<'_>) -> PyResult<()> {
+        let map = self.0.get()?;
+        interruptible(py, || map.take_over())
     }
 
     fn __getitem__<'py>(&self, key: &Object<'py>) -> PyResult<Object<'py>> {

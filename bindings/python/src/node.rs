@@ -6,8 +6,8 @@ use bounded_incoherence as bi;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
-use crate::errors::OrRaise;
 use crate::handle::{Close, Handle, locked};
+use crate::interrupt::interruptible;
 use crate::pool::Pool;
 use crate::wait::wait;
 
@@ -31,10 +31,10 @@ impl Node {
         &self,
         py: Python<'_>,
         noun: &'static str,
-        open: impl FnOnce(&bi::Node) -> bi::Result<Arc<T>> + Send,
+        open: impl Fn(&bi::Node) -> bi::Result<Arc<T>> + Sync,
     ) -> PyResult<Handle<T>> {
         let node = self.handle.get()?;
-        let handle = Handle::new(noun, py.detach(|| open(&node)).or_raise()?);
+        let handle = Handle::new(noun, interruptible(py, || open(&node))?);
         let mut structures = locked(&self.structures);
         if structures.len() == structures.capacity() {
             structures.retain(|structure| structure.strong_count() > 0);
@@ -46,26 +46,7 @@ impl Node {
 
     fn call<T: Send>(&self, py: Python<'_>, call: fn(&bi::Node) -> bi::Result<T>) -> PyResult<T> {
         let node = self.handle.get()?;
-        py.detach(|| call(&node)).or_raise()
-    }
-}
-
-/// Creates a root or opens it, as `create` says. With `None`, it does whichever is needed.
-pub(crate) fn open_or_create<T>(
-    create: Option<bool>,
-    open: impl Fn() -> bi::Result<T>,
-    make: impl FnOnce() -> bi::Result<T>,
-) -> bi::Result<T> {
-    match create {
-        Some(true) => make(),
-        Some(false) => open(),
-        None => match open() {
-            Err(bi::Error::NoSuchRoot { .. }) => match make() {
-                Err(bi::Error::RootExists { .. }) => open(),
-                made => made,
-            },
-            opened => opened,
-        },
+        interruptible(py, || call(&node))
     }
 }
 
@@ -115,6 +96,13 @@ impl Node {
     fn wait_for_root(&self, py: Python<'_>, name: &str, timeout: Option<f64>) -> PyResult<()> {
         let node = self.handle.get()?;
         wait(py, timeout, |slice| node.wait_for_root(name, slice))
+    }
+
+    /// Removes the name of a structure of any type, and returns whether there was one. Handles that
+    /// are open go on working, and the memory returns after the last.
+    fn remove_name(&self, py: Python<'_>, name: &str) -> PyResult<bool> {
+        let node = self.handle.get()?;
+        interruptible(py, || node.remove_name(name))
     }
 
     /// Closes all that was opened through it. It leaves the pool once its last view is gone too.

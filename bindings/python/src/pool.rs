@@ -1,5 +1,6 @@
 //! The shared memory.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,6 +10,7 @@ use pyo3::types::PyTuple;
 
 use crate::errors::OrRaise;
 use crate::handle::Handle;
+use crate::interrupt::interruptible;
 use crate::node::Node;
 use crate::wait::duration;
 
@@ -94,11 +96,11 @@ impl Pool {
             options = options.host_name(name);
         }
         let pool = self.0.get()?;
-        let node = py.detach(|| match id {
+        let node = interruptible(py, || match id {
             Some(id) => pool.join(id, &options),
             None => pool.join_any(&options),
         });
-        node.or_raise().map(Node::of)
+        node.map(Node::of)
     }
 
     /// A path that `Pool.open` accepts.
@@ -119,10 +121,17 @@ impl Pool {
         Ok(self.0.get()?.nodes())
     }
 
+    /// The name of each structure, with its type as Rust spells it.
+    fn names(&self, py: Python<'_>) -> PyResult<BTreeMap<String, String>> {
+        let pool = self.0.get()?;
+        let names = py.detach(|| pool.names()).or_raise()?.into_iter();
+        Ok(names.map(|info| (info.name, info.type_text)).collect())
+    }
+
     /// Deletes the pool's file, or erases the header on a device. It refuses while there are members.
     fn remove(&self, py: Python<'_>) -> PyResult<()> {
         let pool = self.0.get()?;
-        py.detach(|| pool.remove()).or_raise()
+        interruptible(py, || pool.remove())
     }
 
     /// Closes this handle. Nodes that joined through it go on.

@@ -10,6 +10,7 @@ use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
 use crate::buffer::{Borrowed, View};
 use crate::errors::OrRaise;
 use crate::handle::Handle;
+use crate::interrupt::interruptible;
 use crate::node::Node;
 use crate::reservation::{Arriving, Reservation};
 use crate::wait::{SLICE, wait_for_some};
@@ -34,24 +35,24 @@ impl Store {
     fn with_key<T: Send>(
         &self,
         key: &Bound<'_, PyAny>,
-        call: impl FnOnce(&bi::Store, &[u8]) -> bi::Result<T> + Send,
+        call: impl Fn(&bi::Store, &[u8]) -> bi::Result<T> + Sync,
     ) -> PyResult<T> {
         let (store, bytes) = (self.0.get()?, key_of(key)?);
-        key.py().detach(|| call(&store, bytes)).or_raise()
+        interruptible(key.py(), || call(&store, bytes))
     }
 
     fn with_keys<T: Send>(
         &self,
         keys: &Bound<'_, PyAny>,
-        call: impl FnOnce(&bi::Store, Vec<&[u8]>) -> bi::Result<T> + Send,
+        call: impl Fn(&bi::Store, &[&[u8]]) -> bi::Result<T> + Sync,
     ) -> PyResult<T> {
         if keys.is_instance_of::<PyString>() || keys.is_instance_of::<PyBytes>() {
             return Err(PyTypeError::new_err("expected several keys, not one"));
         }
         let objects = all_of(keys)?;
-        let bytes = objects.iter().map(key_of).collect::<PyResult<_>>()?;
+        let bytes = objects.iter().map(key_of).collect::<PyResult<Vec<_>>>()?;
         let store = self.0.get()?;
-        keys.py().detach(|| call(&store, bytes)).or_raise()
+        interruptible(keys.py(), || call(&store, &bytes))
     }
 }
 
@@ -123,7 +124,7 @@ impl Store {
         }
         let bytes = borrowed.iter().map(|(key, value)| (*key, value.bytes()));
         let (store, bytes) = (self.0.get()?, bytes.collect::<Vec<_>>());
-        entries.py().detach(|| store.put_many(bytes)).or_raise()
+        interruptible(entries.py(), || store.put_many(bytes.iter().copied()))
     }
 
     /// As `get` for each key.
@@ -140,6 +141,11 @@ impl Store {
     /// As `remove` for each key.
     fn remove_many(&self, keys: &Bound<'_, PyAny>) -> PyResult<Vec<bool>> {
         self.with_keys(keys, |store, keys| store.remove_many(keys))
+    }
+
+    /// Counts as a use of each key, so that its value is evicted later. It reads none.
+    fn touch_many(&self, keys: &Bound<'_, PyAny>) -> PyResult<()> {
+        self.with_keys(keys, |store, keys| store.touch_many(keys))
     }
 
     /// The keys, as bytes and in no order.

@@ -117,3 +117,37 @@ def test_a_cell_refuses_what_it_cannot_hold(node):
     with pytest.raises(bi.UsageError, match="one of i32"):
         bi.Cell(node, "other", 1, dtype="bool")
     assert cell.get() == 1
+
+
+def test_setdefault_finds_what_a_stale_reader_has_missed(nodes):
+    first, second = (bi.HashMap(n, "map", str, str, lock=bi.Lock(n, "lock")) for n in nodes)
+    assert "k" not in second
+    assert (first.setdefault("k", "1"), second.setdefault("k", "2")) == ("1", "1")
+
+
+def test_a_lock_must_be_the_structures_own(node):
+    bi.HashMap(node, "map", str, str)
+    with pytest.raises(bi.UsageError, match="lock"):
+        bi.HashMap(node, "map", str, str, lock=bi.Lock(node, "lock"))
+
+
+def test_a_successor_takes_over(nodes):
+    (old, _), (ours, cell) = ((bi.HashMap(n, "map", str, str), bi.Cell(n, "n", 1)) for n in nodes)
+    old["a"] = "1"
+    with pytest.raises(bi.UsageError, match="node 0"):
+        ours.take_over()
+    nodes[0].kill()
+    ours.take_over()
+    cell.take_over()
+    ours["b"] = "2"
+    cell.set(2)
+    assert (ours, cell.get()) == ({"a": "1", "b": "2"}, 2)
+
+
+def test_a_name_can_be_removed_and_used_again(nodes):
+    a, b = nodes
+    old = bi.HashMap(a, "name", str, bytes)
+    old["k"] = b"v"
+    assert b.pool.names() == {"name": "HashMap<str,[u8]>"}
+    assert (b.remove_name("name"), b.remove_name("name")) == (True, False)
+    assert (b.pool.names(), old["k"], bi.Cell(b, "name", 3).get()) == ({}, b"v", 3)

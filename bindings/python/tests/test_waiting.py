@@ -98,6 +98,31 @@ def unfinished_value(a, b):
     bi.Store(a, "kv").follow("k").wait_for(10, 60)
 
 
+def patient_node(a):
+    return a.pool.join(emulated=True, timeout=60)
+
+
+def write_under_a_held_lock(a, b):
+    with patient_node(a) as node, bi.Lock(b, "lock"):
+        bi.HashMap(node, "map", str, str, lock=bi.Lock(node, "lock"))["k"] = "v"
+
+
+def put_that_an_idle_node_holds_up(a, b):
+    with patient_node(a) as node:
+        store = bi.Store(node, "kv")
+        for number in range(100):
+            store.put(str(number), bytes(8 << 20))
+
+
+@pytest.fixture
+def roomy():
+    """As `nodes`, in a pool with a spare id."""
+    with bi.Pool.anonymous(32 << 20, nodes=3) as pool:
+        a, b = (pool.join(emulated=True, period=None) for _ in range(2))
+    with a, b:
+        yield a, b
+
+
 @pytest.mark.parametrize(
     "wait",
     [
@@ -105,20 +130,43 @@ def unfinished_value(a, b):
         full_channel,
         unseen_update,
         unfinished_value,
+        write_under_a_held_lock,
+        put_that_an_idle_node_holds_up,
         lambda a, b: bi.Receiver(a, "jobs", b.id).recv(60),
         lambda a, b: a.wait_for_root("never", 60),
         lambda a, b: bi.Store(a, "kv").follow("never", 60),
     ],
 )
-def test_a_wait_releases_the_gil_and_answers_ctrl_c(nodes, wait):
+def test_a_wait_releases_the_gil_and_answers_ctrl_c(roomy, wait):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer, start = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]), time.monotonic()
     try:
         with pytest.raises(KeyboardInterrupt):
             timer.start()
-            wait(*nodes)
+            wait(*roomy)
     finally:
         timer.join()
         signal.signal(signal.SIGINT, previous)
     # A wait that ignored the signal would be interrupted too, once it had timed out.
     assert time.monotonic() - start < 60
+
+
+def test_a_write_goes_on_after_a_handler_that_does_not_raise(roomy):
+    a, b = roomy
+    held, handled = bi.Lock(b, "lock"), []
+
+    def handler(*_):
+        handled.append(held.release())
+
+    with patient_node(a) as node:
+        cell = bi.Cell(node, "cell", 0, lock=bi.Lock(node, "lock"))
+        held.acquire()
+        previous = signal.signal(signal.SIGINT, handler)
+        timer = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
+        try:
+            timer.start()
+            cell.set(1)
+        finally:
+            timer.join()
+            signal.signal(signal.SIGINT, previous)
+        assert (cell.get(), len(handled)) == (1, 1)

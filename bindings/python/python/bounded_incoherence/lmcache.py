@@ -9,6 +9,7 @@ LMCache loads it as a plug-in:
 import itertools
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -22,10 +23,14 @@ from lmcache.v1.distributed.l2_adapters.base import AdapterUsage, L2AdapterInter
 from lmcache.v1.memory_management import MemoryObj
 from lmcache.v1.platform import create_event_notifier
 
-from . import Error, Pool, Store, UsageError, View
+from . import Error, Pool, Store, TimedOutError, UsageError, View
 
 logger = init_logger(__name__)
 Result = TypeVar("Result")
+
+# LMCache reuses a chunk's buffer once its read lock has expired, after 300 s unless set. So a store
+# that a stopped server has kept in the queue must fail well before that, and not read the buffer.
+_QUEUE_SECONDS = 10.0
 
 _PARAMETERS: dict[str, tuple[type, ...]] = {
     "path": (str,),
@@ -36,6 +41,7 @@ _PARAMETERS: dict[str, tuple[type, ...]] = {
     "workers": (int,),
     "prefault": (bool,),
     "emulated": (bool,),
+    "timeout": (int, float),
 }
 
 
@@ -138,9 +144,12 @@ class L2Adapter(L2AdapterInterface):  # type: ignore[misc]
             pool = Pool.open_or_create(path, int(parameters["size_gb"] * (1 << 30)))
         else:
             pool = Pool.open(path)
+        self._timeout, self._is_closing = parameters.get("timeout", 5.0), False
         with pool:
             emulated = parameters.get("emulated", False)
-            self._node = pool.join(parameters.get("node_id"), emulated=emulated)
+            self._node = pool.join(
+                parameters.get("node_id"), emulated=emulated, timeout=self._timeout
+            )
         self._store = Store(
             self._node,
             parameters.get("store", "lmcache"),
@@ -169,7 +178,14 @@ class L2Adapter(L2AdapterInterface):  # type: ignore[misc]
         return int(self._loads.event.fileno())
 
     def submit_store_task(self, keys: list[ObjectKey], objects: list[MemoryObj]) -> int:
-        return self._stores.submit(len(keys), lambda part: self._put(keys[part], objects[part]))
+        deadline = time.monotonic() + self._timeout + _QUEUE_SECONDS
+
+        def put(part: slice) -> list[int]:
+            if self._is_closing or time.monotonic() > deadline:
+                raise TimedOutError("earlier stores held this one up, so it was dropped")
+            return self._put(keys[part], objects[part])
+
+        return self._stores.submit(len(keys), put)
 
     def pop_completed_store_tasks(self) -> dict[int, L2StoreResult]:
         return self._stores.pop_all()
@@ -195,6 +211,14 @@ class L2Adapter(L2AdapterInterface):  # type: ignore[misc]
 
     def query_load_result(self, task_id: int) -> Bitmap | None:
         return self._loads.pop(task_id)
+
+    def submit_touch(self, keys: list[ObjectKey]) -> None:
+        """Keeps the chunks that this server has in its L1 from being evicted for the others."""
+        try:
+            self._store.touch_many(map(_name, keys))
+        except Error as error:
+            logger.warning("A touch failed: %s", error)
+        self._notify_keys_accessed(keys)
 
     def _put(self, keys: list[ObjectKey], objects: list[MemoryObj]) -> list[int]:
         values = [memoryview(source.byte_array) for source in objects]
@@ -226,7 +250,9 @@ class L2Adapter(L2AdapterInterface):  # type: ignore[misc]
                     view.copy_to(target.byte_array)
                 loaded.append(view is not None)
             except UsageError as error:
-                logger.warning("Cannot load %s: %s", key, error)
+                # It has another layout, and would keep a put of the right one out for ever.
+                logger.warning("Cannot load %s, which is removed: %s", key, error)
+                self._store.remove(name)
                 loaded.append(False)
         if any(loaded):
             self._notify_keys_accessed(list(itertools.compress(keys, loaded)))
@@ -254,6 +280,7 @@ class L2Adapter(L2AdapterInterface):  # type: ignore[misc]
             return {"is_healthy": False, "error": str(error)}
 
     def close(self) -> None:
+        self._is_closing = True
         for tasks in (self._stores, self._lookups, self._loads):
             tasks.close()
         with self._mutex:
