@@ -238,17 +238,23 @@ unsafe fn enter(node: Option<&'static bi_node>, section: *mut bi_section, thread
     if section.is_null() {
         return;
     }
-    let (guard, depth, status) = match caught(|| Ok(enter_from_c(node_of(node)?, thread))) {
-        Ok((guard, depth)) => (MaybeUninit::new(guard), depth, BI_OK),
-        Err(Stop(status)) => (MaybeUninit::uninit(), ptr::null_mut(), status),
+    let fill = |guard, depth, status| {
+        let entered = Section {
+            depth,
+            first_error: Cell::new(status),
+            guard,
+        };
+        // SAFETY: the caller's promise, and there is room.
+        unsafe { section.cast::<Section>().write(entered) };
     };
-    let entered = Section {
-        depth,
-        first_error: Cell::new(status),
-        guard,
-    };
-    // SAFETY: the caller's promise, and there is room.
-    unsafe { section.cast::<Section>().write(entered) };
+    let status = run(|| {
+        let (guard, depth) = enter_from_c(node_of(node)?, thread);
+        fill(MaybeUninit::new(guard), depth, BI_OK);
+        Ok(())
+    });
+    if status != BI_OK {
+        fill(MaybeUninit::uninit(), ptr::null_mut(), status);
+    }
 }
 
 /// # Safety
