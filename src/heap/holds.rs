@@ -1,7 +1,7 @@
 //! Holds: the pages that members have pinned, which stay out of the map even once they are freed.
 //!
 //! A member's holds are in memory before it acknowledges anything. Whoever gives lines back reads the
-//! acknowledgements first, and then the holds. A hold keeps its place until it ends.
+//! acknowledgements first, and then the holds. A hold keeps its slot until it ends.
 
 use std::ops::Range;
 
@@ -67,14 +67,14 @@ impl Holds {
 
     /// Visits the lines of each hold of those that the latest look found.
     pub(crate) fn each(&self, view: View<'_>, mut visit: impl FnMut(Range<usize>)) {
-        let (View { cache, layout }, mut stale) = (view, Lines::default());
+        let (cache, mut stale) = (view.cache, Lines::default());
         let slots: Vec<_> = (self.holders.iter())
-            .map(|(node, ..)| (*node, slots_in_use(view, *node)))
+            .map(|(node, _, [overflow, _])| (*overflow, slots_in_use(view, *node)))
             .collect();
         slots.iter().for_each(|(_, slots)| stale.add(slots.clone()));
         cache.invalidate_all(&mut stale);
-        for (node, slots) in slots {
-            let overflow = cache.load(layout.hold_line(node) + OVERFLOW_AT);
+        // A hold may move from the overflow to a slot, so that word is the one from before the slots.
+        for (overflow, slots) in slots {
             let words = cache.load_each(slots).chain([overflow]);
             (words.filter(|word| *word != 0)).for_each(|word| visit(lines_of(Hold(word).bytes())));
         }

@@ -83,12 +83,18 @@ impl Publisher {
         }
         let (View { cache, layout }, count) = (view, self.count);
         let (line, slots) = (layout.hold_line(node), layout.hold_slots(node));
-        let stores: Vec<_> = (changes.into_iter())
+        let mut stores: Vec<_> = (changes.into_iter())
             .filter_map(|(is_new, hold)| match is_new {
                 true => Some((self.add(hold, slots.len() / 8)?, hold.0)),
                 false => Some((self.remove(hold)?, 0)),
             })
             .collect();
+        // The hold around these shrinks only after their slots are in memory.
+        while !self.vacant.is_empty()
+            && let Some(hold) = self.overflow.pop_last()
+        {
+            stores.extend(self.add(hold, slots.len() / 8).map(|slot| (slot, hold.0)));
+        }
         if self.count > count {
             // It tells an evictor on this host, which flushes this line first, which slots may be dirty.
             cache.store(line, self.count as u64);

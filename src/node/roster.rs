@@ -31,6 +31,11 @@ impl Roster {
         }
     }
 
+    /// Whether the cached flags tell of a later id. They are fresh after an engine pass.
+    pub(crate) fn seems_outgrown(&self, View { cache, layout }: View<'_>) -> bool {
+        self.0 < layout.nodes && cache.load(layout.roster_flag(self.0)) != 0
+    }
+
     /// Invalidates `stale` and what `add` names for a count of ids, until that count is all that have
     /// joined. Returns it.
     pub(crate) fn refresh(

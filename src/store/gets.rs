@@ -123,12 +123,15 @@ impl Store {
 
     fn decide_all(&self, guard: &Guard<'_>, keys: &[Key<'_>]) -> Result<Vec<Option<Entry>>> {
         let local = self.local();
-        let cached = keys.iter().map(|key| local.index.cached(guard, *key));
-        let mut entries = cached.collect::<Result<Vec<_>>>()?;
-        let is_final = |entry: Entry| local.knows(entry.extent, FINAL);
-        let mut open: Vec<usize> = (0..keys.len())
-            .filter(|at| !entries[*at].is_some_and(is_final))
-            .collect();
+        let (mut entries, mut open) = (Vec::with_capacity(keys.len()), Vec::new());
+        for (at, key) in keys.iter().enumerate() {
+            // A second value may have come after a removal of the first that is not yet logged.
+            let (entry, count) = local.index.cached_and_count(guard, *key)?;
+            if count > 1 || !entry.is_some_and(|entry| local.knows(entry.extent, FINAL)) {
+                open.push(at);
+            }
+            entries.push(entry);
+        }
         // What only the first look finds takes a second to be final.
         for _ in 0..2 {
             if open.is_empty() {

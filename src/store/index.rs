@@ -86,13 +86,29 @@ impl Index {
 
     /// The value of `key`, as this node has it cached.
     pub(crate) fn cached(&self, guard: &Guard<'_>, key: Key<'_>) -> Result<Option<Entry>> {
-        let mut first = None;
+        Ok(self.cached_and_count(guard, key)?.0)
+    }
+
+    /// The same, and how many values the key seems to have.
+    pub(super) fn cached_and_count(
+        &self,
+        guard: &Guard<'_>,
+        key: Key<'_>,
+    ) -> Result<(Option<Entry>, usize)> {
+        let (mut first, mut count) = (None, 0);
         self.each_cached(guard, key.hash, |entry| {
-            if first.is_none() && entry.is_live() && entry.has_key(&guard.core.cache, key.bytes) {
-                first = Some(entry);
+            if entry.is_live() && entry.has_key(&guard.core.cache, key.bytes) {
+                (first, count) = (first.or(Some(entry)), count + 1);
             }
         })?;
-        Ok(first)
+        Ok((first, count))
+    }
+
+    /// Takes in the lanes of nodes that the engine has seen join.
+    pub(super) fn widen(&self, core: &Core) {
+        if Roster::from_count(self.ids()).seems_outgrown(core.view()) {
+            self.refresh(core, |_, _| {});
+        }
     }
 
     /// Visits the cached pairs of all lanes that have one of `hashes`.

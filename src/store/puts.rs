@@ -7,8 +7,8 @@ use super::local::{FRESH, lock};
 use super::room::{Purpose, Room};
 use super::stats::Counter;
 use super::{KEYS_AT_ONCE, Store};
+use crate::Result;
 use crate::cache::Event;
-use crate::{Error, Result};
 
 /// The values of a batch are added once they take this share of the capacity, so that it can evict them.
 const BATCH_SHARE: usize = 16;
@@ -19,8 +19,8 @@ impl Store {
     /// returned, all gets find the same one.
     ///
     /// While there is room, it waits for no other node. Otherwise it evicts, and waits for each member
-    /// to acknowledge that. It fails with [`Error::Lagging`] if one does not within the node's
-    /// [timeout](crate::NodeOptions::timeout), and with [`Error::StoreFull`] if nothing can be evicted.
+    /// to acknowledge that. It fails with [`Error::Lagging`](crate::Error::Lagging) if one does not within the node's
+    /// [timeout](crate::NodeOptions::timeout), and with [`Error::StoreFull`](crate::Error::StoreFull) if nothing can be evicted.
     pub fn put(&self, key: impl AsRef<[u8]>, value: &[u8]) -> Result<bool> {
         Ok(self.put_all(&[self.key(key.as_ref())?], &[value])?[0])
     }
@@ -122,12 +122,7 @@ impl Store {
             .map(|(at, room)| (keys[*at], room.extent))
             .collect();
         (values.iter()).for_each(|(_, extent)| local.note(*extent, FRESH));
-        let added = loop {
-            match local.index.add(rcu, &values) {
-                Err(Error::HeapFull { bytes }) => self.make_room_for_entries(bytes)?,
-                added => break added?,
-            }
-        };
+        let added = self.with_room_for_entries(|| local.index.add(rcu, &values))?;
         let mut bytes = 0;
         for ((at, room), added) in filled.into_iter().zip(added) {
             are_new[at] = added.is_new;

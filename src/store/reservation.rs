@@ -109,12 +109,8 @@ impl Reservation {
             return self.set_state(state);
         }
         let (rcu, index) = (self.store.node().rcu(), &self.store.local().index);
-        self.notice = Some(loop {
-            match index.add_notice(rcu, (index.key(&self.key), self.extent), state) {
-                Err(Error::HeapFull { bytes }) => self.store.make_room_for_entries(bytes)?,
-                notice => break notice?,
-            }
-        });
+        let add = || index.add_notice(rcu, (index.key(&self.key), self.extent), state);
+        self.notice = Some(self.store.with_room_for_entries(add)?);
         Ok(())
     }
 

@@ -250,8 +250,9 @@ impl Store {
     fn give_up(&self, search: &mut Search, is_over_capacity: bool) -> Result<()> {
         let (rcu, local, bytes) = (self.node().rcu(), self.local(), search.bytes);
         if !std::mem::replace(&mut search.has_tidied, true) {
-            // The dead may hold it, as pins or as reservations.
+            // The dead may hold it, as pins, as reservations, or as a structure that has no name.
             rcu.evict_the_dead()?;
+            self.node().holdings().sweep_thoroughly()?;
             rcu.run_engine()?;
             let mut writer = rcu.lock_writer()?;
             let ids = writer.heap.survey(rcu.view());
@@ -300,13 +301,20 @@ impl Store {
         }
     }
 
-    /// The heap has no room for `bytes` of the index, although all nodes have given back what they hold.
-    pub(super) fn make_room_for_entries(&self, bytes: usize) -> Result<()> {
+    /// Runs `add`, and evicts while the heap has no room for its part of the index.
+    pub(super) fn with_room_for_entries<R>(&self, mut add: impl FnMut() -> Result<R>) -> Result<R> {
         let rcu = self.node().rcu();
-        match self.local().evict(rcu, Goal::Bytes(bytes))? {
-            Evicted::Some => Ok(()),
-            Evicted::Blocked(node) => Err(Error::Lagging { node, bytes }),
-            Evicted::Nothing => Err(self.full(bytes)),
+        let mut waiter = Waiter::new(rcu.options.timeout);
+        loop {
+            let bytes = match add() {
+                Err(Error::HeapFull { bytes }) => bytes,
+                outcome => return outcome,
+            };
+            match self.local().evict(rcu, Goal::Bytes(bytes))? {
+                Evicted::Some => {}
+                Evicted::Blocked(node) => rcu.pause_for_memory(node, bytes, &mut waiter)?,
+                Evicted::Nothing => return Err(self.full(bytes)),
+            }
         }
     }
 

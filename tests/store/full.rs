@@ -250,3 +250,15 @@ fn a_touch_keeps_a_value_and_reads_none() {
     let stats = b.stats().unwrap();
     assert_eq!([stats.hits, stats.misses], [0, 0]);
 }
+
+#[test]
+fn a_removed_store_whose_last_holder_died_makes_room_for_its_successor() {
+    let [old, kept] = stores(8 << 20, &on_demand(), &StoreOptions::new());
+    let node = kept.node().clone();
+    drop(kept);
+    let most = old.stats().unwrap().capacity_bytes / 4 * 3;
+    old.put("k", &vec![1; most]).unwrap();
+    node.remove_name("kv").unwrap();
+    old.node().kill().unwrap();
+    assert!(attach(&node).put("k", &vec![2; most]).unwrap());
+}

@@ -143,3 +143,22 @@ fn the_pins_of_a_node_that_joined_later_are_seen() {
     pass(&[&b]);
     assert_eq!(a.stats().unwrap().pinned_bytes, PAGE);
 }
+
+#[test]
+fn pins_that_found_no_slot_get_one_later() {
+    let pool = Pool::anonymous(&PoolOptions::new(2 << 20).nodes(64)).unwrap();
+    let nodes = pool.join_all(&on_demand()).unwrap();
+    let [a, b] = nodes.map(|node| attach(&node));
+    (0..100).for_each(|number| assert!(a.put(key(number), &value(number, PAGE)).unwrap()));
+    let pin = |number| b.get(key(number)).unwrap().unwrap();
+    let in_slots: Vec<_> = (40..56).map(pin).collect();
+    pass(&[&b]);
+    let far_apart = [0, 99].map(pin);
+    a.remove_many((0..100).map(key)).unwrap();
+    settle(&[&a, &b]);
+    assert!(held(&a) >= 90 * PAGE);
+    drop(in_slots);
+    settle(&[&a, &b]);
+    assert_eq!(held(&a), 2 * PAGE);
+    assert!(*far_apart[0] == value(0, PAGE) && *far_apart[1] == value(99, PAGE));
+}

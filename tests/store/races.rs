@@ -162,3 +162,27 @@ fn a_lookup_that_overlaps_its_own_nodes_pass_finds_every_put() {
     });
     assert!(flushes > 4, "{flushes}");
 }
+
+#[test]
+fn a_put_replaces_a_value_whose_remover_is_stopped() {
+    let replaced = Rc::new(RefCell::new(0));
+    each_flush(|skip| {
+        let pool = pool(1 << 20);
+        let join = move |id| attach(&pool.join(id, &on_demand()).unwrap());
+        let (reader, remover) = (join(0), join(1));
+        reader.put("k", b"old").unwrap();
+        (0..3).for_each(|_| assert_eq!(read(&reader), b"old"));
+        let replaced = replaced.clone();
+        let put_and_read = move || {
+            // Its lane is one that the reader has never looked in.
+            let writer = join(2);
+            if writer.put("k", b"new").unwrap() {
+                pass(&[&reader]);
+                assert_eq!(read(&reader), b"new");
+                *replaced.borrow_mut() += 1;
+            }
+        };
+        interrupt(skip, put_and_read, || remover.remove("k").unwrap()).1
+    });
+    assert!(replaced.take() > 1);
+}
