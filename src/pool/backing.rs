@@ -189,6 +189,25 @@ impl Backing {
         )))
     }
 
+    fn lasting_path(&self) -> &Path {
+        self.name.as_deref().unwrap_or(&self.path)
+    }
+
+    /// Whether the path names another file by now, or none.
+    pub(super) fn is_replaced(&self) -> Result<bool> {
+        let identity = |file: fs::Metadata| (file.dev(), file.ino());
+        let opened = identity(self.metadata()?);
+        Ok(!fs::metadata(self.lasting_path()).is_ok_and(|now| identity(now) == opened))
+    }
+
+    /// Removes the file's name, unless another file has that by now.
+    pub(crate) fn unlink(&self) -> Result<()> {
+        match self.is_replaced()? {
+            true => Ok(()),
+            false => fs::remove_file(self.lasting_path()).map_err(Error::io("remove", &self.path)),
+        }
+    }
+
     /// Fails if opening the path again would no longer give this file.
     pub(super) fn check_named(&self) -> Result<()> {
         let Some(name) = &self.name else {

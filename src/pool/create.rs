@@ -93,21 +93,14 @@ fn contend(
         Contents::Other if backing.is_device() => Ok(()),
         _ => Err(exists(&backing.path)),
     };
-    let give_up = |error| {
-        // Outside the door, another creator may have used the file.
-        if is_new && contents(backing).is_ok_and(|found| found != Contents::Pool) {
-            let _ = std::fs::remove_file(&backing.path);
-        }
-        error
-    };
     is_vacant(contents(backing)?)?;
     let header = plan(backing, options);
     if header.is_err() && !is_new {
         return header.map(Some);
     }
     crash::point("create:empty");
-    let witness = Witness::announce(backing, None, None).map_err(give_up)?;
-    let door_bytes = make_room_for_the_door(backing, options.bytes).map_err(give_up)?;
+    let witness = Witness::announce(backing, None, None)?;
+    let door_bytes = make_room_for_the_door(backing, options.bytes)?;
     let cache = backing.cache(door_bytes, Some(&witness), None)?;
     Door(&cache).prepare();
 
@@ -136,7 +129,7 @@ fn contend(
             return Err(Error::Incomplete { path });
         }
     };
-    if backing.metadata()?.nlink() == 0 && is_replaced(backing)? {
+    if backing.metadata()?.nlink() == 0 && backing.is_replaced()? {
         return Ok(None);
     }
     match Header::contents(&cache) {
@@ -144,7 +137,11 @@ fn contend(
         _ => (inside.cleared.iter()).for_each(|token| witness.forget(*token)),
     }
     let header = header.and_then(|header| build(backing, &cache, header, seed));
-    let header = header.map_err(give_up)?;
+    if header.is_err() && is_new {
+        // Only inside the door: outside it, another creator may be using the file.
+        let _ = backing.unlink();
+    }
+    let header = header?;
     drop(inside);
     witness.depart();
     cache.check_connected().map(|()| Some(header))
@@ -163,13 +160,6 @@ fn make_room_for_the_door(backing: &Backing, asked: usize) -> Result<usize> {
     }
     backing.reserve(backing.door_bytes())?;
     Ok(HEADER_BYTES)
-}
-
-/// Whether the file was unlinked or renamed after it was opened here.
-pub(super) fn is_replaced(backing: &Backing) -> Result<bool> {
-    let identity = |file: std::fs::Metadata| (file.dev(), file.ino());
-    let opened = identity(backing.metadata()?);
-    Ok(!std::fs::metadata(&backing.path).is_ok_and(|now| identity(now) == opened))
 }
 
 pub(super) fn anonymous(options: &PoolOptions) -> Result<(Backing, Header)> {

@@ -205,7 +205,10 @@ impl Pool {
     /// Checks that the file still holds the pool that was opened.
     pub(crate) fn check_present(&self) -> Result<()> {
         match read_header(&self.backing) {
-            Ok(header) if header.id == self.header.id => Ok(()),
+            // Each migration of one old pool has that pool's id.
+            Ok(header) if (header.id, header.layout.bytes) == (self.header.id, self.size()) => {
+                Ok(())
+            }
             Ok(_) | Err(Error::NotAPool { .. } | Error::Incomplete { .. }) => Err(Error::Removed),
             Err(error) => Err(error),
         }
@@ -214,9 +217,8 @@ impl Pool {
     /// Unlinks the file, and makes sure that nobody who has it open can join. The caller is
     /// inside the door.
     pub(crate) fn destroy(&self, cache: &Cache) -> Result<()> {
-        // The path may name another file by now.
-        if !self.backing.is_device() && !create::is_replaced(&self.backing)? {
-            std::fs::remove_file(self.path()).map_err(Error::io("remove", self.path()))?;
+        if !self.backing.is_device() {
+            self.backing.unlink()?;
         }
         Header::erase(cache);
         Ok(())

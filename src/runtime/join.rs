@@ -11,7 +11,7 @@ use crate::cache::{Cache, Event, mix};
 use crate::names::Holdings;
 use crate::node::admission::{Admission, Tables};
 use crate::node::eviction::{Coroner, end_membership, nobody};
-use crate::node::members::{Member, State};
+use crate::node::members::{MAX_INCARNATION, Member, State};
 use crate::node::pulse::{self, SHORTEST_INTERVAL};
 use crate::node::roster::Roster;
 use crate::node::{Backend, Core, NodeOptions, fork, seats};
@@ -108,14 +108,19 @@ impl Pool {
     }
 
     /// Joins under the lowest free id, or else that of a member which is proven dead.
-    /// [`Node::id`] tells which.
+    /// [`Node::id`] tells which. It passes over ids that have used up their joins.
     pub fn join_any(&self, options: &NodeOptions) -> Result<Node> {
         loop {
             let id = self.as_coroner(|coroner, _| {
                 let live = coroner.live_nodes();
-                let free = (0..self.nodes()).find(|id| !live.contains(id));
+                let has_joins_left = |id: &usize| {
+                    Member::cached(coroner.cache, coroner.layout, *id).incarnation
+                        != MAX_INCARNATION
+                };
+                let mut ids = (0..self.nodes()).filter(has_joins_left);
+                let free = ids.clone().find(|id| !live.contains(id));
                 let is_dead = |id: &usize| coroner.is_proven_dead(*id).unwrap_or(false);
-                Ok(free.or_else(|| live.into_iter().find(is_dead)))
+                Ok(free.or_else(|| ids.find(is_dead)))
             })?;
             let nodes = self.nodes();
             match self.join(id.ok_or(Error::NoFreeId { nodes })?, options) {

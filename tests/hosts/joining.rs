@@ -151,3 +151,18 @@ fn a_host_name_is_recorded_whole_or_refused() {
         );
     }
 }
+
+#[test]
+fn an_id_that_has_used_up_its_joins_is_passed_over() {
+    use std::os::unix::fs::FileExt;
+    let pool = Pool::anonymous(&PoolOptions::new(1 << 20).nodes(2)).unwrap();
+    drop(pool.join(0, &hasty()).unwrap());
+    let (line, has_left) = (survey::regions(&pool).unwrap().members[0], 2);
+    let file = std::fs::File::options().write(true).open(pool.path());
+    let word: u64 = ((1 << 24) - 1) << 2 | has_left;
+    (file.unwrap().write_all_at(&word.to_le_bytes(), line as u64)).unwrap();
+    assert_error!(pool.join(0, &hasty()), Error::InvalidArgument { .. });
+    let node = pool.join_any(&hasty()).unwrap();
+    assert_eq!(node.id(), 1);
+    assert_error!(pool.join_any(&hasty()), Error::NoFreeId { .. });
+}

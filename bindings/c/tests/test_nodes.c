@@ -3,6 +3,8 @@
 #include "harness.h"
 
 #include <errno.h>
+#include <sys/stat.h>
+#include <unistd.h>
 
 TEST(a_pool_in_a_file) {
     const char *path = "pool-\xff";
@@ -21,7 +23,9 @@ TEST(a_pool_in_a_file) {
     GIVES(BI_NO_FREE_ID, bi_pool_join_any(again, NULL, &twin));
     GIVES(BI_NODE_TAKEN, bi_pool_remove(again));
     bi_node_close(node);
+    CHECK(mkdir("elsewhere", 0700) == 0 && chdir("elsewhere") == 0);
     OK(bi_pool_remove(made));
+    CHECK(chdir("..") == 0 && access(path, F_OK) != 0);
     GIVES(BI_REMOVED, bi_pool_join_any(again, NULL, &twin));
     bi_pool_close(made);
     bi_pool_close(again);
