@@ -98,6 +98,18 @@ impl OldPool {
         Ok((is_held || is_local).then_some(is_held))
     }
 
+    /// Keeps this host's programs from joining, by the locks that format 1 takes for that.
+    #[cfg(feature = "cli")]
+    pub(super) fn bar_joiners(&self) -> Result<FileLocks> {
+        let locks = FileLocks::new(&self.backing)?;
+        for node in 0..self.geometry.nodes {
+            if !locks.try_take(FileLock::Alive(2 * node as u64 + 1))? {
+                return Err(Error::NodeTaken { node });
+            }
+        }
+        Ok(locks)
+    }
+
     /// The position of its log, and its clock.
     pub(super) fn head(&self, node: usize) -> [u64; 2] {
         let line = MEMBERS_AT + (self.geometry.nodes + node) * LINE;
@@ -123,14 +135,15 @@ impl OldPool {
         roots: &mut [RootEntry],
         mut visit: impl FnMut(Object),
     ) -> Result<()> {
-        let mut unplaced: hashbrown::HashMap<usize, &mut RootEntry> = roots
+        // An empty root starts where its block ends, and so may the next one.
+        let mut unplaced: hashbrown::HashMap<(usize, bool), &mut RootEntry> = roots
             .iter_mut()
-            .map(|root| (root.area.start, root))
+            .map(|root| ((root.area.start, root.area.is_empty()), root))
             .collect();
         for (run, block_bytes) in self.runs()? {
             let Some(block_bytes) = block_bytes else {
                 // Without a root, a crash has leaked it.
-                let root = unplaced.remove(&run.start);
+                let root = unplaced.remove(&(run.start, false));
                 if let Some(area) = root.map(|root| root.area.clone()) {
                     let bytes = (area.end <= run.end).then_some(area);
                     visit(Object {
@@ -154,7 +167,7 @@ impl OldPool {
                     continue;
                 }
                 let is_its = |root: &&mut RootEntry| root.area.len() == len;
-                let is_root = unplaced.get(&(block + LINE)).is_some_and(is_its);
+                let is_root = unplaced.get(&(block + LINE, len == 0)).is_some_and(is_its);
                 // A block does not say how its value is aligned, so it keeps the most that could be.
                 let is_possible = |at: &usize| len.is_multiple_of(*at) && at + len <= block_bytes;
                 let furthest = [LINE, 32, 16].into_iter().find(is_possible).unwrap_or(8);
@@ -162,7 +175,7 @@ impl OldPool {
                 if word >> 40 != LIVE || value_at + len > block_bytes {
                     return Err(damaged("heap block"));
                 }
-                if is_root && let Some(root) = unplaced.remove(&(block + LINE)) {
+                if is_root && let Some(root) = unplaced.remove(&(block + LINE, len == 0)) {
                     root.has_header = true;
                 }
                 visit(Object {

@@ -91,13 +91,16 @@ fn migrate(
     let (mut roots, mut end) = (old.roots()?, 0);
     old.each_object(&mut roots, |object| end = object.bytes.end)?;
     kinds::classify(&old.cache, &mut roots)?;
-    let least = least_bytes(old.geometry, end, roots.len());
+    let least_from = |floor| least_bytes(old.geometry, floor, end, roots.len());
+    let least = least_from(0);
     let bytes = match options.bytes {
         Some(bytes) => bytes,
         None if is_device => 0,
-        None => least.max(old.geometry.bytes),
+        // The tables grow in steps, so a larger pool may have a smaller heap.
+        None => least_from(old.geometry.bytes),
     };
     let too_small = |bytes: usize| {
+        let least = least_from(bytes);
         Error::invalid(format!(
             "the objects of {:?} keep their places, so the new pool needs {least} bytes, not {bytes}",
             old.path()
@@ -157,9 +160,12 @@ fn idle_members(old: &OldPool, is_forced: bool) -> Result<Vec<Member>> {
 pub fn remove_old(path: &Path) -> Result<()> {
     let old = open_old(path, false)?;
     old.backing.check_writable("remove")?;
+    let _barred = old.bar_joiners()?;
     idle_members(&old, false)?;
-    if !old.backing.is_device() {
-        std::fs::remove_file(path).map_err(Error::io("remove", path))?;
+    match old.backing.is_device() {
+        // Format 1's members left dirty lines anywhere, which must not land on the next pool.
+        true => old.cache.invalidate(0..old.geometry.bytes),
+        false => old.backing.unlink()?,
     }
     crate::pool::Header::erase(&old.cache);
     Ok(())
@@ -169,9 +175,9 @@ fn holds(layout: &Layout, heap_end: usize, roots: usize) -> bool {
     heap_end <= layout.heap().end && roots <= layout.root_capacity
 }
 
-/// The size, to a page, from which a pool like `old` has a heap up to `heap_end`, and `roots`.
-fn least_bytes(old: Geometry, heap_end: usize, roots: usize) -> usize {
-    let mut bytes = heap_end.next_multiple_of(PAGE);
+/// The first size from `floor` on, to a page, at which a pool like `old` has a heap up to `heap_end`, and `roots`.
+fn least_bytes(old: Geometry, floor: usize, heap_end: usize, roots: usize) -> usize {
+    let mut bytes = heap_end.max(floor).next_multiple_of(PAGE);
     loop {
         bytes += match Layout::new(Geometry { bytes, ..old }) {
             Ok(layout) if holds(&layout, heap_end, roots) => return bytes,

@@ -285,3 +285,33 @@ fn the_present_format_holds_the_same_sample() {
         write_sample(fixture.as_ref());
     }
 }
+
+/// Format 1 wrote this with an array of the numbers below 4,096, and `Root<()>` in the line before it.
+#[test]
+fn an_empty_root_does_not_hide_the_array_after_it() {
+    use bounded_incoherence::{Root, SharedArray};
+    let fixture = include_bytes!("format-1-empty-root.pool");
+    let (_folder, old, new) = old_pool(|bytes| *bytes = fixture.to_vec());
+    let pool = Pool::migrate(&old, &new, &MigrationOptions::new()).unwrap();
+    assert_no_damage_or_leak(&new);
+    let node = pool.join(0, &Default::default()).unwrap();
+    Root::<()>::open(&node, "empty").unwrap();
+    let array = SharedArray::<u64>::attach(&node, "array", &[4096]).unwrap();
+    assert!((0..4096).all(|at| array.part(0).get(at) == at as u64));
+    drop(array);
+    assert!(node.remove_name("empty").unwrap() && node.remove_name("array").unwrap());
+    drop(node);
+    assert_no_damage_or_leak(&new);
+}
+
+#[test]
+fn a_handle_does_not_join_another_migration_of_its_pool() {
+    let (_folder, old, _) = old_pool(|_| {});
+    let host = Rack::new(4 << 20).unwrap().host("a").unwrap();
+    let migrate = |bytes| host.migrate(&old, &MigrationOptions::new().size(bytes));
+    let first = migrate(2 << 20).unwrap();
+    first.remove().unwrap();
+    let _second = migrate(4 << 20).unwrap();
+    let joined = first.join(0, &NodeOptions::new());
+    assert!(matches!(joined, Err(Error::Removed)));
+}
