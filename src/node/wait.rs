@@ -10,11 +10,11 @@ const YIELD_FOR: Duration = Duration::from_micros(500);
 const LONGEST_SLEEP: Duration = Duration::from_millis(1);
 const CHECK_PEERS_EVERY: Duration = Duration::from_millis(2);
 
-static IS_INTERRUPTED: OnceLock<fn() -> bool> = OnceLock::new();
+static IS_INTERRUPTED: OnceLock<fn(Duration) -> bool> = OnceLock::new();
 
-/// From now on, a thread that waits asks `is_interrupted` before each sleep, perhaps with locks held.
-/// On true, that wait times out. Only a process's first call has an effect.
-pub fn give_up_when(is_interrupted: fn() -> bool) {
+/// From now on, a thread that waits tells `is_interrupted` for how long, before each sleep and perhaps
+/// with locks held. On true, that wait times out. Only a process's first call has an effect.
+pub fn give_up_when(is_interrupted: fn(Duration) -> bool) {
     IS_INTERRUPTED.get_or_init(|| is_interrupted);
 }
 
@@ -50,7 +50,7 @@ impl Waiter {
         } else if self.waited < YIELD_FOR {
             // With more nodes than cores, the one awaited may need this core.
             std::thread::yield_now();
-        } else if IS_INTERRUPTED.get().is_some_and(|ask| ask()) {
+        } else if IS_INTERRUPTED.get().is_some_and(|ask| ask(self.waited)) {
             self.timeout = Duration::ZERO;
         } else {
             std::thread::sleep(

@@ -1,198 +1,115 @@
-//! Python's buffer protocol, in both directions.
+//! Reading the buffers of Python's objects.
 
-use std::ffi::{c_char, c_int};
-use std::sync::Arc;
+use std::ffi::{CStr, c_char, c_int};
 
-use bounded_incoherence as bi;
-use pyo3::exceptions::{PyBufferError, PyTypeError};
+use pyo3::exceptions::{PyBufferError, PyMemoryError, PyTypeError};
 use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::PyMemoryView;
-
-use crate::errors::UsageError;
-use crate::handle::Unforked;
 
 /// The bytes of a Python object, which can be neither freed nor resized while this lives.
 pub(crate) struct Borrowed<'py> {
     /// Boxed, since an exporter may point its fields at each other.
-    buffer: Box<ffi::Py_buffer>,
+    pub(crate) buffer: Box<ffi::Py_buffer>,
+    /// The elements in C's order, if they lie in Fortran's.
+    transposed: Option<Vec<u8>>,
     _attached: Python<'py>,
 }
 
 impl<'py> Borrowed<'py> {
-    pub(crate) fn of(object: &Bound<'py, PyAny>) -> PyResult<Borrowed<'py>> {
+    fn request(object: &Bound<'py, PyAny>, flags: c_int) -> PyResult<Borrowed<'py>> {
         let (py, mut buffer) = (object.py(), Box::new(ffi::Py_buffer::new()));
         // SAFETY: the thread is attached, and both pointers are valid.
-        if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), &mut *buffer, ffi::PyBUF_STRIDES) } < 0
-        {
+        if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), &mut *buffer, flags) } < 0 {
             return Err(PyErr::fetch(py));
         }
-        let borrowed = Borrowed {
+        Ok(Borrowed {
             buffer,
+            transposed: None,
             _attached: py,
+        })
+    }
+
+    /// Refuses elements that are pointers into this process.
+    pub(crate) fn plain(object: &Bound<'py, PyAny>) -> PyResult<Borrowed<'py>> {
+        let (borrowed, has_objects) = match Borrowed::request(object, ffi::PyBUF_RECORDS_RO) {
+            Ok(borrowed) => {
+                let has_objects = borrowed.has_objects();
+                (borrowed, has_objects)
+            }
+            // NumPy has no format for dates, nor for strings of varying length.
+            Err(error) => {
+                let dtype = object.getattr("dtype").map_err(|_| error)?;
+                let has_objects = dtype.getattr("hasobject")?.is_truthy()?;
+                (Borrowed::request(object, ffi::PyBUF_STRIDES)?, has_objects)
+            }
         };
-        // SAFETY: the exporter has filled it in.
-        match unsafe { ffi::PyBuffer_IsContiguous(&*borrowed.buffer, b'A' as c_char) } {
-            0 => Err(PyBufferError::new_err(
-                "the buffer is not contiguous; copy it first, as numpy.ascontiguousarray does",
+        match has_objects {
+            true => Err(PyTypeError::new_err(
+                "the buffer holds Python objects, not plain bytes",
             )),
-            _ => Ok(borrowed),
+            false => Ok(borrowed),
         }
+    }
+
+    fn has_objects(&self) -> bool {
+        // SAFETY: the exporter has set it to null, or to a C string that lasts until the release.
+        let format =
+            (!self.buffer.format.is_null()).then(|| unsafe { CStr::from_ptr(self.buffer.format) });
+        // The names of fields stand between colons.
+        let parts = format
+            .map_or(&[][..], CStr::to_bytes)
+            .split(|byte| *byte == b':');
+        parts.step_by(2).any(|codes| codes.contains(&b'O'))
+    }
+
+    pub(crate) fn is_in_order(&self, order: u8) -> bool {
+        // SAFETY: the exporter has filled it in.
+        unsafe { ffi::PyBuffer_IsContiguous(&*self.buffer, order as c_char) != 0 }
+    }
+
+    /// Its bytes are those of `bytes(object)`.
+    pub(crate) fn of(object: &Bound<'py, PyAny>) -> PyResult<Borrowed<'py>> {
+        let mut borrowed = Borrowed::plain(object)?;
+        if borrowed.is_in_order(b'C') {
+            return Ok(borrowed);
+        } else if !borrowed.is_in_order(b'F') {
+            return Err(not_contiguous());
+        }
+        let (source, mut copy) = (&*borrowed.buffer, Vec::<u8>::new());
+        let len = source.len as usize;
+        (copy.try_reserve_exact(len)).map_err(|error| PyMemoryError::new_err(error.to_string()))?;
+        // SAFETY: `copy` has room for all of the bytes, which the call writes unless it fails.
+        unsafe {
+            let target = copy.as_mut_ptr().cast();
+            if ffi::PyBuffer_ToContiguous(target, source, source.len, b'C' as c_char) < 0 {
+                return Err(PyErr::fetch(object.py()));
+            }
+            copy.set_len(len);
+        }
+        borrowed.transposed = Some(copy);
+        Ok(borrowed)
     }
 
     /// Only for copying: another thread may be writing these bytes.
     pub(crate) fn bytes(&self) -> &[u8] {
-        match self.buffer.len as usize {
-            0 => &[],
+        match (&self.transposed, self.buffer.len as usize) {
+            (Some(copy), _) => copy,
+            (None, 0) => &[],
             // SAFETY: the exporter keeps so many contiguous bytes there until the release.
-            len => unsafe { std::slice::from_raw_parts(self.buffer.buf.cast(), len) },
+            (None, len) => unsafe { std::slice::from_raw_parts(self.buffer.buf.cast(), len) },
         }
     }
+}
+
+pub(crate) fn not_contiguous() -> PyErr {
+    PyBufferError::new_err(
+        "the buffer is not contiguous in C's order; numpy.ascontiguousarray makes one that is",
+    )
 }
 
 impl Drop for Borrowed<'_> {
     fn drop(&mut self) {
         // SAFETY: it was filled in, and this type cannot be sent to a detached closure.
         unsafe { ffi::PyBuffer_Release(&mut *self.buffer) }
-    }
-}
-
-/// Bytes in the pool. They stay for as long as this object lives.
-//
-// There is no way to release one early. `torch.frombuffer` and `numpy.ndarray` keep the object but end
-// their export at once, so a count of exports would not show that they still use the bytes.
-#[pyclass(frozen, module = "bounded_incoherence")]
-pub(crate) struct View {
-    owner: Unforked<Arc<dyn Send + Sync>>,
-    address: usize,
-    len: usize,
-    /// False only for the buffer of a reservation.
-    #[pyo3(get)]
-    readonly: bool,
-}
-
-impl View {
-    pub(crate) fn of(value: bi::Pinned) -> View {
-        let span = Span::of(&value);
-        // SAFETY: the bytes of a pinned value stay, and do not move with it.
-        unsafe { View::new(Arc::new(value), span, true) }
-    }
-
-    /// # Safety
-    ///
-    /// While `owner` lives, `span` may be read, and also written unless it is `readonly`.
-    pub(crate) unsafe fn new(owner: Arc<dyn Send + Sync>, span: Span, readonly: bool) -> View {
-        View {
-            owner: Unforked::new(owner),
-            address: span.address,
-            len: span.len,
-            readonly,
-        }
-    }
-}
-
-/// Where some bytes lie.
-#[derive(Clone, Copy)]
-pub(crate) struct Span {
-    address: usize,
-    len: usize,
-}
-
-impl Span {
-    pub(crate) fn of(bytes: &[u8]) -> Span {
-        Span {
-            address: bytes.as_ptr() as usize,
-            len: bytes.len(),
-        }
-    }
-
-    pub(crate) fn of_mut(bytes: &mut [u8]) -> Span {
-        Span {
-            address: bytes.as_mut_ptr() as usize,
-            len: bytes.len(),
-        }
-    }
-}
-
-#[pymethods]
-impl View {
-    unsafe fn __getbuffer__(
-        this: Bound<'_, Self>,
-        buffer: *mut ffi::Py_buffer,
-        flags: c_int,
-    ) -> PyResult<()> {
-        let view = this.get();
-        // SAFETY: Python gives a buffer to fill, which must name no object after a failure.
-        unsafe { (*buffer).obj = std::ptr::null_mut() };
-        view.owner.get()?;
-        let (start, len, readonly) = (view.address as _, view.len as _, view.readonly.into());
-        // SAFETY: the buffer gets a reference to this object, whose owner keeps the bytes.
-        match unsafe { ffi::PyBuffer_FillInfo(buffer, this.as_ptr(), start, len, readonly, flags) }
-        {
-            0 => Ok(()),
-            _ => Err(PyErr::fetch(this.py())),
-        }
-    }
-
-    /// The address of the first byte, to give to a device.
-    #[getter]
-    fn address(&self) -> PyResult<usize> {
-        self.owner.get().map(|_| self.address)
-    }
-
-    /// Copies all of the bytes to a contiguous buffer of the same length, without the GIL.
-    fn copy_to(&self, destination: &Bound<'_, PyAny>) -> PyResult<()> {
-        self.owner.get()?;
-        let format: String = (PyMemoryView::from(destination)?.getattr("format")?).extract()?;
-        // The names of fields stand between colons.
-        if (format.split(':').step_by(2)).any(|codes| codes.contains('O')) {
-            return Err(PyTypeError::new_err("the destination holds Python objects"));
-        }
-        let target = Borrowed::of(destination)?;
-        let (from, to, len) = (self.address, target.buffer.buf as usize, self.len);
-        if target.buffer.readonly != 0 {
-            return Err(PyTypeError::new_err("the destination is read-only"));
-        } else if target.buffer.len as usize != len {
-            let room = target.buffer.len;
-            let text = format!("cannot copy {len} bytes to a buffer of {room}");
-            return Err(UsageError::new_err(text));
-        }
-        // SAFETY: both have `len` bytes until this returns. They may overlap.
-        let copy = || unsafe { std::ptr::copy(from as *const u8, to as *mut u8, len) };
-        destination.py().detach(copy);
-        Ok(())
-    }
-
-    fn __len__(&self) -> usize {
-        self.len
-    }
-
-    fn __getitem__<'py>(
-        this: &Bound<'py, Self>,
-        index: &Bound<'py, PyAny>,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        PyMemoryView::from(this.as_any())?.get_item(index)
-    }
-
-    fn __setitem__(
-        this: &Bound<'_, Self>,
-        index: &Bound<'_, PyAny>,
-        value: &Bound<'_, PyAny>,
-    ) -> PyResult<()> {
-        PyMemoryView::from(this.as_any())?.set_item(index, value)
-    }
-
-    fn __eq__(this: &Bound<'_, Self>, other: &Bound<'_, PyAny>) -> PyResult<Py<PyAny>> {
-        let bytes = PyMemoryView::from(this.as_any())?;
-        Ok(bytes.call_method1("__eq__", (other,))?.unbind())
-    }
-
-    fn __repr__(&self) -> String {
-        let kind = if self.readonly {
-            "read-only"
-        } else {
-            "writable"
-        };
-        format!("<View of {} bytes, {kind}>", self.len)
     }
 }

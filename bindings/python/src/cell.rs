@@ -5,7 +5,6 @@ use std::sync::Arc;
 use bounded_incoherence as bi;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use pyo3::types::PyFloat;
 
 use crate::errors::{OrRaise, UsageError};
 use crate::handle::Handle;
@@ -43,7 +42,7 @@ where
 }
 
 /// One number that its creator, or the holder of its lock, replaces, and every node reads.
-#[pyclass(frozen, generic, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, generic, module = "bounded_incoherence")]
 pub(crate) struct Cell(Handle<dyn AnyCell>);
 
 #[pymethods]
@@ -59,9 +58,9 @@ impl Cell {
         create: Option<bool>,
     ) -> PyResult<Cell> {
         let lock = lock.map(|lock| lock.handle.get()).transpose()?;
-        let usual = match initial.is_instance_of::<PyFloat>() {
-            true => "f64",
-            false => "i64",
+        let usual = match initial.hasattr("__index__")? {
+            true => "i64",
+            false => "f64",
         };
         macro_rules! attach_as_one_of {
             ($($number:ident)*) => {

@@ -12,7 +12,7 @@ use crate::node::Node;
 use crate::wait::wait_with;
 
 /// The sending end of a bounded queue of messages from one node to another.
-#[pyclass(frozen, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, module = "bounded_incoherence")]
 pub(crate) struct Sender(Handle<Mutex<bi::Sender>>);
 
 #[pymethods]
@@ -58,7 +58,7 @@ impl Sender {
 }
 
 /// The receiving end of a channel.
-#[pyclass(frozen, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, module = "bounded_incoherence")]
 pub(crate) struct Receiver(Handle<Mutex<bi::Receiver>>);
 
 #[pymethods]

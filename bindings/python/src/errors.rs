@@ -45,8 +45,8 @@ pub(crate) fn exception(error: bi::Error) -> PyErr {
         | WrongRootType { .. }
         | WrongPool
         | NotOwner { .. }
-        | InsideSection
-        | Reentered => UsageError::new_err(text),
+        | InsideSection => UsageError::new_err(text),
+        Reentered => UsageError::new_err("this thread holds the lock already"),
         NoSuchRoot { .. } => NotFoundError::new_err(text),
         Lagging { .. } | TimedOut { .. } => TimedOutError::new_err(text),
         PeerGone { .. } | Abandoned { .. } => PeerGoneError::new_err(text),

@@ -49,13 +49,19 @@ impl<T> Unforked<T> {
             )),
         }
     }
+
+    /// For a destructor. A child gets nothing.
+    pub(crate) fn take(&mut self) -> Option<T> {
+        if self.forks != FORKS.load(Relaxed) {
+            std::mem::forget(self.value.take());
+        }
+        self.value.take()
+    }
 }
 
 impl<T> Drop for Unforked<T> {
     fn drop(&mut self) {
-        if self.forks != FORKS.load(Relaxed) {
-            std::mem::forget(self.value.take());
-        }
+        self.take();
     }
 }
 
@@ -74,9 +80,22 @@ impl<T: Send + Sync + ?Sized> Close for Slot<T> {
 }
 
 /// Each call works on its own reference, so closing never takes anything from under one.
-pub(crate) struct Handle<T: ?Sized> {
+pub(crate) struct Handle<T: Send + Sync + ?Sized> {
     slot: Unforked<Arc<Slot<T>>>,
     noun: &'static str,
+}
+
+/// Dropping a structure may wait for this node's writer, or leave the pool.
+pub(crate) fn without_the_gil(drop: impl FnOnce() + Send) {
+    Python::try_attach(|py| py.detach(drop));
+}
+
+impl<T: Send + Sync + ?Sized> Drop for Handle<T> {
+    fn drop(&mut self) {
+        if let Some(value) = self.slot.take().and_then(|slot| locked(&slot).take()) {
+            without_the_gil(|| drop(value));
+        }
+    }
 }
 
 impl<T: Send + Sync + ?Sized + 'static> Handle<T> {

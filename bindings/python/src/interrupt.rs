@@ -7,12 +7,14 @@
 use std::cell::Cell;
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 use std::{mem, ptr};
 
 use bounded_incoherence as bi;
 use pyo3::prelude::*;
 
 use crate::errors::OrRaise;
+use crate::wait::SLICE;
 
 #[derive(Clone, Copy)]
 enum Watch {
@@ -60,11 +62,15 @@ fn start_watching() -> Watch {
     }
 }
 
-/// The library asks this before each sleep.
-pub(crate) fn is_interrupted() -> bool {
+/// The library asks this before each sleep. A wait of the usual length is left to end by itself.
+pub(crate) fn is_interrupted(waited: Duration) -> bool {
     if let Watch::Wanted = WATCH.get() {
         WATCH.set(start_watching());
     }
+    waited >= SLICE && has_arrived()
+}
+
+fn has_arrived() -> bool {
     matches!(WATCH.get(), Watch::On(_)) && HAS_ARRIVED.load(SeqCst)
 }
 
@@ -80,23 +86,40 @@ impl Drop for Watching {
     }
 }
 
-/// Runs `call` without the GIL. Ctrl-C makes it time out, and unless the program's handler then raises,
-/// it runs again.
+/// Also says whether it failed after Ctrl-C, whose handler has then run and returned.
+fn attempt<T: Send>(
+    py: Python<'_>,
+    call: impl FnOnce() -> bi::Result<T> + Send,
+) -> PyResult<(bi::Result<T>, bool)> {
+    let (outcome, was_cut_short) = py.detach(|| {
+        let _watching = Watching;
+        WATCH.set(Watch::Wanted);
+        let outcome = call();
+        let was_cut_short = outcome.is_err() && has_arrived();
+        (outcome, was_cut_short)
+    });
+    if was_cut_short {
+        py.check_signals()?;
+    }
+    Ok((outcome, was_cut_short))
+}
+
+/// Runs `call` without the GIL. If another node holds it up, Ctrl-C makes it time out.
+pub(crate) fn interruptible_once<T: Send>(
+    py: Python<'_>,
+    call: impl FnOnce() -> bi::Result<T> + Send,
+) -> PyResult<T> {
+    attempt(py, call)?.0.or_raise()
+}
+
+/// The same for a call that changes nothing when it fails. Unless the program's handler raises, it runs again.
 pub(crate) fn interruptible<T: Send>(
     py: Python<'_>,
     mut call: impl FnMut() -> bi::Result<T> + Send,
 ) -> PyResult<T> {
     loop {
-        let (outcome, was_interrupted) = py.detach(|| {
-            let _watching = Watching;
-            WATCH.set(Watch::Wanted);
-            let outcome = call();
-            let is_on = matches!(WATCH.get(), Watch::On(_));
-            (outcome, is_on && HAS_ARRIVED.load(SeqCst))
-        });
-        match outcome {
-            Err(_) if was_interrupted => py.check_signals()?,
-            outcome => return outcome.or_raise(),
+        if let (outcome, false) = attempt(py, &mut call)? {
+            return outcome.or_raise();
         }
     }
 }

@@ -15,6 +15,7 @@ mod node;
 mod pool;
 mod reservation;
 mod store;
+mod view;
 mod wait;
 
 use pyo3::prelude::*;
@@ -24,7 +25,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     handle::watch_forks()?;
     bounded_incoherence::__private::give_up_when(interrupt::is_interrupted);
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
-    module.add_class::<buffer::View>()?;
+    module.add_class::<view::View>()?;
     module.add_class::<cell::Cell>()?;
     module.add_class::<channel::Receiver>()?;
     module.add_class::<channel::Sender>()?;

@@ -176,6 +176,7 @@ any_map!(OrderedMap, open_ordered, |map, ends, guard| map
 /// What `HashMap` and `OrderedMap` have in common.
 #[pyclass(
     frozen,
+    weakref,
     generic,
     subclass,
     mapping,

@@ -12,7 +12,7 @@ use crate::pool::Pool;
 use crate::wait::wait;
 
 /// One member of a pool, for any number of threads.
-#[pyclass(frozen, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, module = "bounded_incoherence")]
 pub(crate) struct Node {
     pub(crate) handle: Handle<bi::Node>,
     structures: Mutex<Vec<Weak<dyn Close>>>,
@@ -113,6 +113,12 @@ impl Node {
             let open = structures.iter().filter_map(Weak::upgrade);
             py.detach(|| open.for_each(|structure| structure.close()));
         }
+    }
+
+    fn __repr__(&self) -> String {
+        let describe =
+            |node: Arc<bi::Node>| format!("<Node {} of {:?}>", node.id(), node.pool().path());
+        self.handle.get().map_or("<Node, closed>".into(), describe)
     }
 
     fn __enter__(this: Py<Self>) -> Py<Self> {

@@ -12,10 +12,10 @@ use crate::errors::OrRaise;
 use crate::handle::Handle;
 use crate::interrupt::interruptible;
 use crate::node::Node;
-use crate::wait::duration;
+use crate::wait::{FOREVER, duration};
 
 /// The shared memory. It pickles as its path.
-#[pyclass(frozen, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, module = "bounded_incoherence")]
 pub(crate) struct Pool(Handle<bi::Pool>);
 
 impl Pool {
@@ -23,11 +23,14 @@ impl Pool {
         Pool(Handle::new("pool", Arc::new(pool)))
     }
 
+    /// The path is made absolute, so that it still names the pool after `chdir`.
     fn opened(
         py: Python<'_>,
-        open: impl FnOnce() -> bi::Result<bi::Pool> + Send,
+        path: PathBuf,
+        open: impl FnOnce(PathBuf) -> bi::Result<bi::Pool> + Send,
     ) -> PyResult<Pool> {
-        py.detach(open).or_raise().map(Pool::of)
+        let path = std::path::absolute(&path).unwrap_or(path);
+        py.detach(|| open(path)).or_raise().map(Pool::of)
     }
 }
 
@@ -45,13 +48,15 @@ impl Pool {
     #[staticmethod]
     #[pyo3(signature = (path, size, *, nodes = None))]
     fn create(py: Python<'_>, path: PathBuf, size: usize, nodes: Option<usize>) -> PyResult<Pool> {
-        Pool::opened(py, || bi::Pool::create(path, &options(size, nodes)))
+        Pool::opened(py, path, |path| {
+            bi::Pool::create(path, &options(size, nodes))
+        })
     }
 
     /// Opens the pool at `path`.
     #[staticmethod]
     fn open(py: Python<'_>, path: PathBuf) -> PyResult<Pool> {
-        Pool::opened(py, || bi::Pool::open(path))
+        Pool::opened(py, path, bi::Pool::open)
     }
 
     /// Opens the pool at `path`, or creates it. One that exists keeps its own size.
@@ -63,28 +68,31 @@ impl Pool {
         size: usize,
         nodes: Option<usize>,
     ) -> PyResult<Pool> {
-        Pool::opened(py, || bi::Pool::open_or_create(path, &options(size, nodes)))
+        Pool::opened(py, path, |path| {
+            bi::Pool::open_or_create(path, &options(size, nodes))
+        })
     }
 
     /// Creates a pool in ordinary memory, which goes away with its last user.
     #[staticmethod]
     #[pyo3(signature = (size, *, nodes = None))]
     fn anonymous(py: Python<'_>, size: usize, nodes: Option<usize>) -> PyResult<Pool> {
-        Pool::opened(py, || bi::Pool::anonymous(&options(size, nodes)))
+        let pool = py.detach(|| bi::Pool::anonymous(&options(size, nodes)));
+        pool.or_raise().map(Pool::of)
     }
 
     /// Joins as node `id`, or under the lowest free one. With no `period`, there is no engine thread.
-    #[pyo3(signature = (id = None, *, emulated = false, period = Some(0.001), timeout = 5.0, host_name = None))]
+    #[pyo3(signature = (id = None, *, emulated = false, period = Some(0.001), timeout = Some(5.0), host_name = None))]
     fn join(
         &self,
         py: Python<'_>,
         id: Option<usize>,
         emulated: bool,
         period: Option<f64>,
-        timeout: f64,
+        timeout: Option<f64>,
         host_name: Option<String>,
     ) -> PyResult<Node> {
-        let mut options = bi::NodeOptions::new().timeout(duration(timeout)?);
+        let mut options = bi::NodeOptions::new().timeout(timeout.map_or(Ok(FOREVER), duration)?);
         options = match period {
             Some(period) => options.period(duration(period)?),
             None => options.on_demand(),
@@ -148,8 +156,14 @@ impl Pool {
         self.close(_exception.py());
     }
 
+    fn __repr__(&self) -> String {
+        let describe =
+            |pool: Arc<bi::Pool>| format!("<Pool {:?} of {} bytes>", pool.path(), pool.size());
+        self.0.get().map_or("<Pool, closed>".into(), describe)
+    }
+
     fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, (PathBuf,))> {
         let open = py.import("bounded_incoherence")?.getattr("_open_pool")?;
-        Ok((open, (std::path::absolute(self.path()?)?,)))
+        Ok((open, (self.path()?,)))
     }
 }

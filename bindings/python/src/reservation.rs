@@ -6,13 +6,14 @@ use bounded_incoherence as bi;
 use pyo3::exceptions::PyBufferError;
 use pyo3::prelude::*;
 
-use crate::buffer::{Span, View};
 use crate::errors::OrRaise;
 use crate::handle::{Handle, Unforked, locked};
+use crate::interrupt::interruptible_once;
+use crate::view::{Span, View};
 use crate::wait::wait_with;
 
 /// Room for one value. As a context manager it seals, or gives the room back after an exception.
-#[pyclass(frozen, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, module = "bounded_incoherence")]
 pub(crate) struct Reservation {
     /// Each of its views has a reference too.
     handle: Handle<Mutex<bi::Reservation>>,
@@ -63,7 +64,7 @@ impl Reservation {
     fn seal(&self, py: Python<'_>) -> PyResult<bool> {
         let sole = self.handle.take_if_sole()?.ok_or_else(still_exported)?;
         let reservation = sole.into_inner().unwrap_or_else(|it| it.into_inner());
-        py.detach(|| reservation.seal()).or_raise()
+        interruptible_once(py, || reservation.seal())
     }
 
     /// Gives the room back, once its last view is gone. After `seal` it does nothing.
@@ -98,7 +99,7 @@ impl Reservation {
 }
 
 /// A value whose writer may still be filling it.
-#[pyclass(frozen, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, module = "bounded_incoherence")]
 pub(crate) struct Arriving {
     shared: Unforked<Arc<Mutex<bi::Arriving>>>,
     len: usize,

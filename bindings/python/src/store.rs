@@ -5,18 +5,19 @@ use std::sync::Arc;
 use bounded_incoherence as bi;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
+use pyo3::types::{PyBytes, PyDict, PyMapping, PyString, PyTuple};
 
-use crate::buffer::{Borrowed, View};
+use crate::buffer::Borrowed;
 use crate::errors::OrRaise;
 use crate::handle::Handle;
-use crate::interrupt::interruptible;
+use crate::interrupt::{interruptible, interruptible_once};
 use crate::node::Node;
 use crate::reservation::{Arriving, Reservation};
+use crate::view::View;
 use crate::wait::{SLICE, wait_for_some};
 
 /// Large values that any node puts, reads in place and evicts. Keys are `str` or `bytes`.
-#[pyclass(frozen, module = "bounded_incoherence")]
+#[pyclass(frozen, weakref, module = "bounded_incoherence")]
 pub(crate) struct Store(Handle<bi::Store>);
 
 /// Both types are immutable, so the bytes can be used without the GIL.
@@ -52,7 +53,7 @@ impl Store {
         let objects = all_of(keys)?;
         let bytes = objects.iter().map(key_of).collect::<PyResult<Vec<_>>>()?;
         let store = self.0.get()?;
-        interruptible(keys.py(), || call(&store, &bytes))
+        interruptible_once(keys.py(), || call(&store, &bytes))
     }
 }
 
@@ -69,7 +70,13 @@ pub(crate) type Pair<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
 
 pub(crate) fn pairs_of<'py>(iterable: &Bound<'py, PyAny>) -> PyResult<Vec<Pair<'py>>> {
     let pair = |item: &Bound<'py, PyAny>| item.extract::<Pair<'py>>();
-    all_of(iterable)?.iter().map(pair).collect()
+    match iterable.cast::<PyMapping>() {
+        Ok(mapping) => all_of(mapping.items()?.as_any())?
+            .iter()
+            .map(pair)
+            .collect(),
+        Err(_) => all_of(iterable)?.iter().map(pair).collect(),
+    }
 }
 
 #[pymethods]
@@ -115,7 +122,7 @@ impl Store {
         self.with_key(key, |store, key| store.contains(key))
     }
 
-    /// As `put` for each pair of key and value. After an error, some may have been put.
+    /// As `put` for each item of a mapping, or pair of key and value. After an error, some may have been put.
     fn put_many(&self, entries: &Bound<'_, PyAny>) -> PyResult<Vec<bool>> {
         let pairs = pairs_of(entries)?;
         let mut borrowed = Vec::new();
@@ -124,7 +131,7 @@ impl Store {
         }
         let bytes = borrowed.iter().map(|(key, value)| (*key, value.bytes()));
         let (store, bytes) = (self.0.get()?, bytes.collect::<Vec<_>>());
-        interruptible(entries.py(), || store.put_many(bytes.iter().copied()))
+        interruptible_once(entries.py(), || store.put_many(bytes))
     }
 
     /// As `get` for each key.

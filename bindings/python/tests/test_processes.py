@@ -131,3 +131,12 @@ def test_no_handle_can_be_made_empty(kind):
     for make in (kind, lambda: object.__new__(kind)):
         with pytest.raises(TypeError):
             make()
+
+
+def test_a_relative_path_outlasts_chdir(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pool = bi.Pool.create("pool", 16 << 20)
+    monkeypatch.chdir("/")
+    assert pickle.loads(pickle.dumps(pool)).path == tmp_path / "pool"
+    pool.remove()
+    assert not (tmp_path / "pool").exists()

@@ -30,7 +30,7 @@ def test_another_node_reads_any_contiguous_buffer(nodes, value):
     assert reader.get("é") is None
     assert writer.put("é", value)
     assert not reader.put("é".encode(), b"other")
-    assert bytes(reader.get("é".encode())) == memoryview(value).tobytes("A")
+    assert bytes(reader.get("é".encode())) == bytes(memoryview(value))
 
 
 def test_a_view_is_read_only_and_no_copy(node):
@@ -211,3 +211,19 @@ def test_closing_under_busy_threads(node):
 
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(work, range(4)))
+
+
+@pytest.mark.parametrize("dtype", [object, "T", [("a", "i4"), ("b", object)]])
+def test_pointers_are_not_stored(node, dtype):
+    with pytest.raises(TypeError, match="Python objects"):
+        bi.Store(node, "kv").put("k", np.zeros(3, dtype))
+
+
+def test_dates_go_both_ways_and_a_transposed_destination_is_refused(node):
+    store, days = bi.Store(node, "kv"), np.arange(6).astype("datetime64[D]").reshape(2, 3)
+    assert store.put_many({"k": days.T}) == [True]
+    view, copy = store.get("k"), np.empty((3, 2), days.dtype)
+    view.copy_to(copy)
+    assert (copy == days.T).all() and (view.nbytes, view.tobytes()) == (48, days.T.tobytes())
+    with pytest.raises(BufferError, match="C's order"):
+        view.copy_to(copy.T)

@@ -38,9 +38,9 @@ def test_misuse_of_a_lock_raises(nodes):
         with pytest.raises(bi.UsageError, match="does not hold"):
             thread.submit(lock.release).result()
         with pytest.raises(TimeoutError, match="node 0"):
-            rival.acquire(0.15)
+            rival.acquire(timeout=0.15)
         nodes[0].close()
-    assert rival.acquire(0) is None
+    assert rival.acquire(timeout=0) and rival.abandoned_by is None
     rival.release()
 
 
@@ -51,8 +51,8 @@ def test_a_lock_passes_on_from_a_dead_node_or_an_ended_thread(nodes):
     thread.join()
     with lock:
         nodes[0].kill()
-        with rival as abandoned_by:
-            assert abandoned_by == 0
+        with rival as held:
+            assert held.abandoned_by == 0
     with pytest.raises(bi.EvictedError):
         lock.acquire()
 
@@ -78,7 +78,7 @@ def test_a_channel_keeps_order_through_a_small_ring(nodes):
 def held_lock(a, b):
     held = bi.Lock(b, "lock")
     with held:
-        bi.Lock(a, "lock").acquire(60)
+        bi.Lock(a, "lock").acquire(timeout=60)
 
 
 def full_channel(a, b):

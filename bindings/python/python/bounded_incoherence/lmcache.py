@@ -76,7 +76,7 @@ def _bitmap(bits: Sequence[object]) -> Bitmap:
 @dataclass
 class _Pin:
     view: View
-    locks: int = 0
+    locks: int
 
 
 class _Tasks(Generic[Result]):
@@ -234,7 +234,9 @@ class L2Adapter(L2AdapterInterface):  # type: ignore[misc]
         with self._mutex:
             for name, view in zip(names, views, strict=True):
                 if view is not None:
-                    self._pins.setdefault(name, _Pin(view)).locks += 1
+                    # The key may have been given a chunk of another size since an earlier lookup.
+                    earlier = self._pins.get(name)
+                    self._pins[name] = _Pin(view, 1 + (earlier.locks if earlier else 0))
         return [view is not None for view in views]
 
     def _load(self, keys: list[ObjectKey], objects: list[MemoryObj]) -> list[bool]:
