@@ -22,6 +22,9 @@ pub(crate) mod members;
 mod pins;
 #[path = "../../src/node/pool_lock.rs"]
 mod pool_lock;
+#[allow(unexpected_cfgs, reason = "it names a feature of the library")]
+#[path = "../../src/node/pulse.rs"]
+pub(crate) mod pulse;
 #[path = "../../src/node/readers.rs"]
 pub(crate) mod readers;
 #[path = "../../src/node/roster.rs"]

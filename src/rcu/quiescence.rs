@@ -8,6 +8,7 @@ use crate::heap::{Effort, holds};
 use crate::node::ExclusiveGuard;
 use crate::node::footprint::Footprint;
 use crate::node::members::Slowest;
+use crate::node::pulse;
 use crate::node::wait::Waiter;
 use crate::{Error, Result};
 
@@ -20,6 +21,10 @@ impl Rcu {
     pub(crate) fn open_heap(&self, author: u64) -> Result<()> {
         let (mut writer, mut waiter) = (self.writer.lock()?, Waiter::new(self.options.timeout));
         while let Some(heir) = writer.heap.heir(self.view()) {
+            if self.options.period.is_some() {
+                // It has no thread yet, and a silent member gets its host fenced.
+                pulse::beat(&self.cache, &self.layout, self.id);
+            }
             self.pause_for(heir, &mut waiter, "give back what this id held before")?;
         }
         Footprint::reset(self.view(), self.id);

@@ -21,8 +21,8 @@ const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Background {
-    is_stopping: Arc<AtomicBool>,
-    threads: Vec<JoinHandle<()>>,
+    /// Each with the flag that stops it. The engine's is the first.
+    threads: Vec<(Arc<AtomicBool>, JoinHandle<()>)>,
 }
 
 impl Background {
@@ -92,16 +92,27 @@ impl Background {
         period: Duration,
         job: impl FnMut(&Rcu, Instant) -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        let (shared, is_stopping) = (rcu.clone(), self.is_stopping.clone());
+        let flag = Arc::new(AtomicBool::new(false));
+        let (shared, is_stopping) = (rcu.clone(), flag.clone());
         let thread = threads::spawn(name, move || repeat(&shared, &is_stopping, period, job));
-        self.threads
-            .push(thread.map_err(Error::io("start a thread for", rcu.pool.path()))?);
+        let thread = thread.map_err(Error::io("start a thread for", rcu.pool.path()))?;
+        self.threads.push((flag, thread));
         Ok(())
     }
 
+    /// The others may be in a fence or a recovery, during which this host must not fall silent.
+    pub(super) fn stop_all_but_the_engine(&mut self) {
+        self.stop_from(1);
+    }
+
     pub(super) fn stop(&mut self) {
-        self.is_stopping.store(true, Ordering::Release);
-        self.threads.drain(..).for_each(threads::wake_and_join);
+        self.stop_from(0);
+    }
+
+    fn stop_from(&mut self, first: usize) {
+        let stopping = self.threads.split_off(first.min(self.threads.len()));
+        (stopping.iter()).for_each(|(flag, _)| flag.store(true, Ordering::Release));
+        (stopping.into_iter()).for_each(|(_, thread)| threads::wake_and_join(thread));
     }
 }
 

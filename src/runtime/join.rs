@@ -258,9 +258,10 @@ impl Drop for Layers {
             std::mem::forget(std::mem::take(&mut self.alarms));
             return std::mem::forget(std::mem::take(&mut self.background));
         }
-        self.background.stop();
+        self.background.stop_all_but_the_engine();
         self.alarms.stop();
         self.holdings.catch_up();
+        self.background.stop();
         // If a hook held the last handle, this is the engine's own thread: it finds that it is no
         // longer a member, and writes nothing more.
         if core.check_member_afresh().is_ok() {

@@ -1,6 +1,6 @@
 //! Silence, and who is fenced and evicted for it.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Barrier, Mutex};
 use std::time::{Duration, Instant};
 
 use bounded_incoherence::{
@@ -311,4 +311,27 @@ fn inspect_tells_a_beating_member_from_a_silent_one_and_for_how_long() {
     host(&b).fail().unwrap();
     // That is longer than `inspect` itself listens.
     await_that(|| matches!(silences()[..], [Some(0.0), Some(0.9..), None]));
+}
+
+#[test]
+fn a_node_that_leaves_beats_until_its_fence_has_returned() {
+    let [a, b, c] = pools();
+    let (has_begun, may_return) = (Arc::new(Barrier::new(2)), Arc::new(Barrier::new(2)));
+    let steps = Mutex::new(Some([has_begun.clone(), may_return.clone()]));
+    let slow_fence = move |_: &str| {
+        let steps = steps.lock().unwrap().take();
+        steps.iter().flatten().for_each(|step| _ = step.wait());
+        false
+    };
+    // SAFETY: it never says that a host is off.
+    let leaving = (a.join(0, &unsafe { periodic().fence(SILENCE, slow_fence) })).unwrap();
+    let _lost = b.join(1, &periodic()).unwrap();
+    host(&b).fail().unwrap();
+    has_begun.wait();
+    let leaver = std::thread::spawn(move || drop(leaving));
+    std::thread::sleep(A_WHILE);
+    await_that(|| survey::inspect(&c).unwrap().members[0].silent_seconds == Some(0.0));
+    may_return.wait();
+    leaver.join().unwrap();
+    assert_eq!(members(&c), [1]);
 }
