@@ -89,8 +89,8 @@ impl Writer {
         let debtor = (0..self.heap.survey(view)).find(|node| {
             *node != core.id
                 && Totals::cached(view, *node).held_lines > 0
-                && (Heap::answered(view, *node) < round
-                    || !Member::cached(cache, layout, *node).is_live())
+                && Heap::answered(view, *node) < round
+                && Member::cached(cache, layout, *node).is_live()
         })?;
         let head = cache.load(layout.head(debtor));
         let slowest = Progress::of_another(view, &mut self.roster, debtor, head).acknowledged;
@@ -178,7 +178,9 @@ impl Rcu {
             let ids = writer.heap.survey(view);
             let round = *round.get_or_insert_with(|| writer.ask(self, ids));
             let free = writer.heap.free_bytes(view);
-            let in_the_way = writer.heap.settle_estates(view)?;
+            // Before and after, so that a node which leaves or joins meanwhile is not passed over.
+            let debtor = writer.debtor(self, round);
+            let in_the_way = writer.heap.settle_estates(view)?.or(debtor);
             let in_the_way = in_the_way.or_else(|| writer.debtor(self, round));
             writer.heap.catch_up(view);
             let now_free = writer.heap.free_bytes(view);

@@ -162,3 +162,21 @@ fn pins_that_found_no_slot_get_one_later() {
     assert_eq!(held(&a), 2 * PAGE);
     assert!(*far_apart[0] == value(0, PAGE) && *far_apart[1] == value(99, PAGE));
 }
+
+#[test]
+fn a_departed_node_whose_values_are_pinned_holds_up_no_refusal() {
+    // Its record of them outgrows a journal's page.
+    let pool = Pool::anonymous(&PoolOptions::new(2 << 20).nodes(64)).unwrap();
+    let nodes = pool.join_all(&periodic()).unwrap();
+    let [writer, readers @ ..]: [Store; 7] = nodes.map(|node| attach(&node));
+    (0..192).for_each(|number| assert!(writer.put(key(number), &value(number, PAGE)).unwrap()));
+    let pin = |(number, reader): (u64, &Store)| reader.get(key(2 * number)).unwrap().unwrap();
+    let _pinned: Vec<_> = (0..96).zip(readers.iter().cycle()).map(pin).collect();
+    writer.remove_many((0..192).map(key)).unwrap();
+    drop(writer);
+    let map = bounded_incoherence::HashMap::<u8, [u8]>::create(readers[0].node(), "map").unwrap();
+    assert_error!(
+        map.put(0, &vec![0; 1 << 20][..]),
+        bounded_incoherence::Error::HeapFull { .. }
+    );
+}
