@@ -123,6 +123,7 @@ impl Store {
 
     fn decide_all(&self, guard: &Guard<'_>, keys: &[Key<'_>]) -> Result<Vec<Option<Entry>>> {
         let local = self.local();
+        local.index.widen(guard.core);
         let (mut entries, mut open) = (Vec::with_capacity(keys.len()), Vec::new());
         for (at, key) in keys.iter().enumerate() {
             // A second value may have come after a removal of the first that is not yet logged.

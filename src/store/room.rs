@@ -252,7 +252,13 @@ impl Store {
         if !std::mem::replace(&mut search.has_tidied, true) {
             // The dead may hold it, as pins, as reservations, or as a structure that has no name.
             rcu.evict_the_dead()?;
-            self.node().holdings().sweep_thoroughly()?;
+            if !is_over_capacity {
+                match self.node().holdings().sweep_thoroughly() {
+                    // A node that is stopped has the pool lock, and what follows may do without.
+                    Ok(_) | Err(Error::TimedOut { .. }) => {}
+                    Err(error) => return Err(error),
+                }
+            }
             rcu.run_engine()?;
             let mut writer = rcu.lock_writer()?;
             let ids = writer.heap.survey(rcu.view());

@@ -82,7 +82,6 @@ impl Chore for Upkeep {
 
 impl Local {
     pub(super) fn keep_up(&self, rcu: &Rcu) -> Result<()> {
-        self.index.widen(rcu);
         if rcu.refuse_reentry().is_err() {
             return Ok(());
         }

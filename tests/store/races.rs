@@ -177,7 +177,7 @@ fn a_put_replaces_a_value_whose_remover_is_stopped() {
             // Its lane is one that the reader has never looked in.
             let writer = join(2);
             if writer.put("k", b"new").unwrap() {
-                pass(&[&reader]);
+                reader.node().bi_stale_object_quiescent(|_| {}).unwrap();
                 assert_eq!(read(&reader), b"new");
                 *replaced.borrow_mut() += 1;
             }
