@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::backing::{Backing, Kind};
 use super::door::{Door, PREPARED, PREPARED_AT};
+use super::file_locks::{FileLock, FileLocks};
 use super::header::{Contents, Header};
 use super::layout::{HEADER_BYTES, Layout, MAX_BYTES, View};
 use super::witness::{Verdict, Witness, random};
@@ -99,8 +100,9 @@ fn contend(
         return header.map(Some);
     }
     crash::point("create:empty");
-    let witness = Witness::announce(backing, None, None)?;
-    let door_bytes = make_room_for_the_door(backing, options.bytes)?;
+    let give_up = |_: &Error| _ = is_new.then(|| unlink_if_unused(backing));
+    let witness = Witness::announce(backing, None, None).inspect_err(give_up)?;
+    let door_bytes = make_room_for_the_door(backing, options.bytes).inspect_err(give_up)?;
     let cache = backing.cache(door_bytes, Some(&witness), None)?;
     Door(&cache).prepare();
 
@@ -138,13 +140,21 @@ fn contend(
     }
     let header = header.and_then(|header| build(backing, &cache, header, seed));
     if header.is_err() && is_new {
-        // Only inside the door: outside it, another creator may be using the file.
         let _ = backing.unlink();
     }
     let header = header?;
     drop(inside);
     witness.depart();
     cache.check_connected().map(|()| Some(header))
+}
+
+/// For a creator that has not reached the door. Another may be inside, and then has its host's lock.
+fn unlink_if_unused(backing: &Backing) -> Result<()> {
+    let locks = FileLocks::new(backing)?;
+    if locks.try_take(FileLock::Door)? && contents(backing)? == Contents::IncompletePool {
+        backing.unlink()?;
+    }
+    Ok(())
 }
 
 /// Returns how many bytes to map. Another creator may have finished, so this destroys nothing.
