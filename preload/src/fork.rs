@@ -28,7 +28,6 @@ static REGISTER: Next = Next::new(c"__register_atfork");
 static FORK: Next = Next::new(c"fork");
 static BARE_FORK: Next = Next::new(c"_Fork");
 static CLONE: Next = Next::new(c"clone");
-static DAEMON: Next = Next::new(c"daemon");
 /// Both are held from `prepare` until the fork is over.
 static UNDER_WAY: Lock<Option<UnderWay>> = Lock::new(None);
 static SET_ASIDE: Lock<Option<SetAside>> = Lock::new(None);
@@ -123,9 +122,31 @@ unsafe extern "C" fn forkpty(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn daemon(keeps_folder: c_int, keeps_streams: c_int) -> c_int {
-    type Daemon = unsafe extern "C" fn(c_int, c_int) -> c_int;
-    // SAFETY: the type is the function's.
-    checked(&mut || unsafe { DAEMON.get::<Daemon>()(keeps_folder, keeps_streams) })
+    // SAFETY: the paths are C strings, and the descriptor is new.
+    unsafe {
+        match fork() {
+            0 => {}
+            1.. => libc::_exit(0),
+            _ => return -1,
+        }
+        if libc::setsid() < 0 {
+            return -1;
+        }
+        if keeps_folder == 0 {
+            libc::chdir(c"/".as_ptr());
+        }
+        if keeps_streams == 0 {
+            let null = libc::open(c"/dev/null".as_ptr(), libc::O_RDWR);
+            if null < 0 {
+                return -1;
+            }
+            (0..=2).for_each(|stream| _ = libc::dup2(null, stream));
+            if null > 2 {
+                drop(Fd(null as usize));
+            }
+        }
+        0
+    }
 }
 
 /// A `clone` that does not share memory is a fork whose child starts elsewhere.
@@ -149,21 +170,26 @@ unsafe extern "C" fn clone(
         start: Start,
         argument: *mut c_void,
         stack: usize,
+        /// The child never returns to where signals were blocked for the fork.
+        mask: u64,
     }
     unsafe extern "C" fn enter(job: *mut c_void) -> c_int {
         // SAFETY: the job is in this child's copy of the stack where `prepare` ran.
         unsafe {
             let job = job.cast::<Job>();
             child();
+            stacks::change_mask(libc::SIG_SETMASK, (*job).mask);
             stacks::call_on((*job).argument, (*job).start, (*job).stack)
         }
     }
     // SAFETY: the type is the function's, and the arguments are the caller's.
     unsafe {
         let next = CLONE.get::<Clone>();
-        match start.filter(|_| is_fork(flags as usize) && !stack.is_null()) {
-            Some(start) => with_handlers(|| {
+        let forked = start.filter(|_| is_fork(flags as usize) && !stack.is_null());
+        match forked.map(|start| (start, stacks::change_mask(libc::SIG_BLOCK, 0))) {
+            Some((start, mask)) => with_handlers(|| {
                 let mut job = Job {
+                    mask,
                     landing: [0; 8],
                     start,
                     argument,

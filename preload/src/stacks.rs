@@ -127,7 +127,8 @@ fn hold_signals() -> u64 {
     change_mask(libc::SIG_BLOCK, !raised)
 }
 
-fn change_mask(how: c_int, signals: u64) -> u64 {
+/// Returns the former mask.
+pub fn change_mask(how: c_int, signals: u64) -> u64 {
     let mut former = 0_u64;
     let (new, old) = (&raw const signals as usize, &raw mut former as usize);
     // SAFETY: both sets are of 8 bytes.
