@@ -229,7 +229,7 @@ impl Backing {
         }
     }
 
-    pub(super) fn metadata(&self) -> Result<fs::Metadata> {
+    pub(crate) fn metadata(&self) -> Result<fs::Metadata> {
         self.file
             .metadata()
             .map_err(Error::io("examine", &self.path))

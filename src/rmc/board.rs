@@ -250,9 +250,10 @@ impl Board {
         Offer::of(&read(cache, start..start + 32))
     }
 
-    pub(super) fn figures(self, cache: &Cache, node: usize) -> Option<Figures> {
-        let words = self.read_summed(cache, node, Part::Figures)?;
-        Some(Figures {
+    /// Also says whether they are all of one moment.
+    pub(super) fn figures(self, cache: &Cache, node: usize) -> (Figures, bool) {
+        let words = read(cache, self.part(node, Part::Figures));
+        let figures = Figures {
             offer: Offer::of(&words),
             draining: words[4] as usize,
             locked: words[5] as usize,
@@ -261,7 +262,8 @@ impl Board {
                 .iter()
                 .map(|word| *word as usize)
                 .collect(),
-        })
+        };
+        (figures, words[0] == sum(&words[1..]))
     }
 
     pub(super) fn post_debts(self, cache: &Cache, node: usize, debts: &[Debt]) {

@@ -142,13 +142,16 @@ impl Controller {
             let available = available(&donors);
             if available < missing {
                 self.give_back(loans);
-                let shortage = Error::OutOfMemory {
+                let full_host = match trouble {
+                    Some(Error::OutOfMemory { full_host, .. }) => full_host,
+                    None | Some(Error::Pool(crate::Error::PeerGone { .. })) => None,
+                    Some(error) => return Err(error),
+                };
+                return Err(Error::OutOfMemory {
                     requested: bytes,
                     available: bytes - missing + available,
-                };
-                return Err(trouble
-                    .filter(|error| !matches!(error, Error::Pool(crate::Error::PeerGone { .. })))
-                    .unwrap_or(shortage));
+                    full_host,
+                });
             }
             let next = if is_striped {
                 wanted.turn % donors.len()
@@ -263,9 +266,10 @@ impl Inner {
         let offset = self.seat.map.offset(Address(start));
         let range = offset..offset.saturating_add(len as usize);
         if len == 0 && start == super::donor::HOST_IS_FULL {
-            return Err(Error::Unreachable {
-                node: donor.node,
-                reason: "its host is out of memory".into(),
+            return Err(Error::OutOfMemory {
+                requested: wanted.bytes,
+                available: 0,
+                full_host: Some(donor.node),
             });
         }
         let is_sound = self.seat.address(self.seat.id(), donor.node, offset).0 == start

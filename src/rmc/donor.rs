@@ -60,6 +60,17 @@ impl Donor {
                 if borrower.node >= books.nodes {
                     return Err(Error::damaged("remote memory books"));
                 }
+                if run.end > seat.map.node_size() {
+                    // Its address would be that of other memory.
+                    return Err(Error::invalid(format!(
+                        "an earlier donor has lent this memory up to byte {}: donate at least so much, \
+                         with an address map to match",
+                        books
+                            .loans(seat.cache())
+                            .last()
+                            .map_or(0, |loan| loan.0.end)
+                    )));
+                }
                 donated.inherit(borrower, run);
             }
         }
@@ -339,5 +350,29 @@ impl Donor {
 
     pub(super) fn private_free(&self) -> usize {
         self.private.free_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Party;
+    use crate::rmc::{AddressMap, Controller, ControllerOptions, Source, keeper};
+    use crate::{NodeOptions, Pool, PoolOptions};
+
+    #[test]
+    fn a_successor_whose_addresses_do_not_reach_the_old_loans_is_refused() {
+        const GIB: usize = 1 << 30;
+        let pool = Pool::anonymous(&PoolOptions::new(20 * GIB).nodes(3)).unwrap();
+        let node = pool.join(1, &NodeOptions::new()).unwrap();
+        let lending = |bytes| ControllerOptions::new().donate(bytes).source(Source::Pool);
+        let wide = lending(17 * GIB).address_map(AddressMap::for_node_size(17 * GIB).unwrap());
+        drop(Controller::start(&node, &wide).unwrap());
+        let party = |node| Party { node, session: 1 };
+        let (books, _) = keeper::open(&node, party(1), 0, &[], 1).unwrap();
+        books.record(&node.core.cache, &(16 * GIB..17 * GIB), Some(party(2)));
+        let refusal = Controller::start(&node, &lending(GIB))
+            .unwrap_err()
+            .to_string();
+        assert!(refusal.contains("up to byte 18253611008"), "{refusal}");
     }
 }

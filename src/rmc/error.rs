@@ -18,9 +18,14 @@ pub enum Error {
         action: &'static str,
         source: io::Error,
     },
-    /// Of the `requested` bytes, the donors had only `available`.
+    /// Of the `requested` bytes, the donors had only `available`. `full_host` is a donor that had more
+    /// to lend, but whose host is out of memory.
     #[non_exhaustive]
-    OutOfMemory { requested: usize, available: usize },
+    OutOfMemory {
+        requested: usize,
+        available: usize,
+        full_host: Option<usize>,
+    },
     /// The memory of donor `node` cannot be used from here.
     #[non_exhaustive]
     Unreachable { node: usize, reason: String },
@@ -86,11 +91,15 @@ impl fmt::Display for Error {
             Error::OutOfMemory {
                 requested,
                 available,
+                full_host,
             } => {
                 write!(
                     f,
                     "cannot borrow {requested} bytes: the donors have {available} free"
-                )
+                )?;
+                full_host.map_or(Ok(()), |node| {
+                    write!(f, ", as the host of node {node} is out of memory")
+                })
             }
             Error::Unreachable { node, reason } => {
                 write!(f, "cannot use the memory of node {node}: {reason}")

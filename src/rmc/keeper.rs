@@ -81,13 +81,13 @@ pub(super) fn open(
             );
             return Err(Error::Unreachable { node: hint, reason });
         }
-        books.sign(cache, user, path);
+        books.sign(cache, user, stock::inode_of(backing)?, path);
         Ok((books, place))
     };
     if stock.label == 0 {
         return place(&node.pool().backing, "".as_ref());
     }
-    let theirs = books.user(cache, hint).map(|(_, path)| path);
+    let theirs = books.user(cache, hint).map(|(.., path)| path);
     let mut failures = Vec::new();
     for path in paths.iter().chain(&theirs) {
         match stock.open_file(path, |page| file_cache(node, page)) {

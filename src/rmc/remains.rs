@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::locks;
-use super::stock::{Books, Stock, guest_byte};
+use super::stock::{Books, Stock, guest_byte, inode_of};
 use crate::cache::Cache;
 use crate::names::Table;
 use crate::pool::View;
@@ -29,7 +29,7 @@ pub(crate) fn put_to_rest(pool: &Pool, cache: &Cache, node: usize) -> Result<boo
             start: area.start,
             nodes: layout.nodes,
         };
-        let Some((session, path)) = (books.len() == area.len())
+        let Some((session, inode, path)) = (books.len() == area.len())
             .then(|| books.user(cache, node))
             .flatten()
         else {
@@ -47,8 +47,10 @@ pub(crate) fn put_to_rest(pool: &Pool, cache: &Cache, node: usize) -> Result<boo
         let own_file = match stock.label {
             0 => None,
             _ => match stock.open_file(&path, |page| Ok(Cache::hardware(page))) {
-                Ok(file) => Some((Cache::hardware(file.map(start + stock.len)?), file)),
-                Err(_) => return Ok(false),
+                Ok(file) if inode_of(&file)? == inode => {
+                    Some((Cache::hardware(file.map(start + stock.len)?), file))
+                }
+                _ => return Ok(false),
             },
         };
         let (cache, file) = own_file
@@ -108,5 +110,23 @@ mod tests {
             assert!(put_to_rest(&pool, &pool.onlookers_cache().unwrap(), node.id()).unwrap());
             assert_eq!(memory.load(word), 7);
         }
+    }
+
+    #[test]
+    fn another_inode_with_the_same_label_proves_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let [path, aside] = ["memory", "aside"].map(|name| folder.path().join(name));
+        let pool = Pool::anonymous(&PoolOptions::new(8 << 20).nodes(3)).unwrap();
+        let [donor, borrower] = [1, 2].map(|id| pool.join(id, &NodeOptions::new()).unwrap());
+        let lending = ControllerOptions::new().donate(2 * GRAIN);
+        let _donor =
+            Controller::start(&donor, &lending.source(Source::File(path.clone()))).unwrap();
+        let borrowing = Controller::start(&borrower, &ControllerOptions::new()).unwrap();
+        let _region = borrowing.region(&RegionOptions::new().size(GRAIN)).unwrap();
+        let is_at_rest = || put_to_rest(&pool, &pool.onlookers_cache().unwrap(), 2).unwrap();
+        assert!(is_at_rest());
+        std::fs::rename(&path, &aside).unwrap();
+        std::fs::copy(&aside, &path).unwrap();
+        assert!(!is_at_rest());
     }
 }

@@ -56,18 +56,19 @@ pub fn status(pool: &Pool) -> Result<Vec<NodeStatus>> {
         };
         let mut running = Vec::new();
         for node in 1..layout.nodes {
-            let mut waiter = Waiter::new(Duration::from_secs(30));
+            let mut waiter = Waiter::new(Duration::from_secs(1));
             while let Some(identity) =
                 board.identity(cache, node, Member::fresh(cache, layout, node))
             {
                 if coroner.is_proven_dead(node)? {
                     break;
                 }
-                if let Some(figures) = board.figures(cache, node) {
+                // A controller may be stopped half-way through posting them.
+                let (figures, is_whole) = board.figures(cache, node);
+                if is_whole || waiter.pause(node, "").is_err() {
                     running.push((identity, figures));
                     break;
                 }
-                waiter.pause(node, "post its figures")?;
             }
         }
         Ok(describe(board, cache, &running))
@@ -111,4 +112,24 @@ fn describe(board: Board, cache: &Cache, running: &[(Identity, Figures)]) -> Vec
         }
     });
     nodes.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rmc::{Controller, ControllerOptions};
+    use crate::{NodeOptions, PoolOptions};
+
+    #[test]
+    fn figures_that_stay_torn_hide_no_controller() {
+        let pool = Pool::anonymous(&PoolOptions::new(8 << 20).nodes(3)).unwrap();
+        let [first, stopped] = [1, 2].map(|id| pool.join(id, &NodeOptions::new()).unwrap());
+        let controller = Controller::start(&first, &ControllerOptions::new()).unwrap();
+        let (seat, cache) = (&controller.0.seat, &stopped.core.cache);
+        let mut identity = seat.identity;
+        identity.node = 2;
+        seat.board.enter(cache, &identity);
+        assert!(!seat.board.figures(cache, 2).1);
+        assert_eq!(status(&pool).unwrap().len(), 2);
+    }
 }

@@ -6,10 +6,11 @@
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::words::{read, write};
-use crate::cache::{Cache, LINE};
+use crate::cache::{Cache, LINE, mix};
 use crate::names::RootEntry;
 use crate::pool::{Backing, PAGE};
 use crate::{Error, Result};
@@ -18,7 +19,7 @@ pub(super) const BOOKS_TYPE: &str = "RmcBooks";
 /// Sessions have this many bits, so that one fits in a word with a node's id.
 pub(super) const SESSION_BITS: u32 = 48;
 const USER_BYTES: usize = 4 * LINE;
-pub(super) const MAX_PATH: usize = USER_BYTES - 8;
+pub(super) const MAX_PATH: usize = USER_BYTES - 16;
 /// Starts a file or device that is a stock. The stock's label follows.
 const MAGIC: u64 = u64::from_le_bytes(*b"BI-STOCK");
 
@@ -102,6 +103,12 @@ impl Stock {
     }
 }
 
+/// A file lock is on one inode, and two containers may each have their own for one device.
+pub(super) fn inode_of(backing: &Backing) -> Result<u64> {
+    let file = backing.metadata()?;
+    Ok(mix(file.dev()) ^ file.ino())
+}
+
 pub(super) fn label_in(file: &Cache) -> Option<u64> {
     let words = read(file, 0..16);
     (words[0] == MAGIC).then_some(words[1])
@@ -115,7 +122,7 @@ pub(super) fn write_label(file: &Cache, label: u64) {
 ///
 /// | part | writer | words |
 /// |---|---|---|
-/// | users, 4 lines for each node | that node | its session, then its path to the file |
+/// | users, 4 lines for each node | that node | its session, its file's inode, then its path to that |
 /// | work, one line | the keeper | its id, then the start and end of what it is clearing |
 /// | loans | the keeper | for each grain, the borrower's session above its id, or 0 |
 #[derive(Clone, Copy)]
@@ -139,21 +146,21 @@ impl Books {
     }
 
     /// Comes before `user` keeps the stock or borrows from it.
-    pub(super) fn sign(&self, cache: &Cache, user: Party, path: &Path) {
+    pub(super) fn sign(&self, cache: &Cache, user: Party, inode: u64, path: &Path) {
         let mut bytes = [0; MAX_PATH];
         bytes[..path.as_os_str().len()].copy_from_slice(path.as_os_str().as_bytes());
         let path = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
         let at = self.start + user.node * USER_BYTES;
-        write(cache, at, [user.session].into_iter().chain(path));
+        write(cache, at, [user.session, inode].into_iter().chain(path));
     }
 
-    /// The session with which `node` last signed, and its path.
-    pub(super) fn user(&self, cache: &Cache, node: usize) -> Option<(u64, PathBuf)> {
+    /// The session with which `node` last signed, its inode and its path.
+    pub(super) fn user(&self, cache: &Cache, node: usize) -> Option<(u64, u64, PathBuf)> {
         let at = self.start + node * USER_BYTES;
         let words = read(cache, at..at + USER_BYTES);
-        let bytes = words[1..].iter().flat_map(|word| word.to_le_bytes());
+        let bytes = words[2..].iter().flat_map(|word| word.to_le_bytes());
         let path: Vec<u8> = bytes.take_while(|byte| *byte != 0).collect();
-        (words[0] != 0).then(|| (words[0], OsStr::from_bytes(&path).into()))
+        (words[0] != 0).then(|| (words[0], words[1], OsStr::from_bytes(&path).into()))
     }
 
     /// Comes before the keeper writes to `range`, and again with none once that is flushed.
