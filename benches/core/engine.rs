@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use bounded_incoherence::measure::BareFlush;
 use bounded_incoherence::{
-    Cell, Link, Node, NodeOptions, Plain, Pool, PoolOptions, Root, Shared, Tracking,
+    Batch, Cell, Link, Node, NodeOptions, Plain, Pool, PoolOptions, Root, Shared, Tracking,
 };
 use criterion::Criterion;
 
@@ -42,6 +42,11 @@ fn compare_pass(criterion: &mut Criterion, lines: usize, run: usize) {
             )
         })
         .unwrap();
+    let target = Root::create(&writer, "target", Link::<u64>::null()).unwrap();
+    let set_target = |batch: &Batch<'_>| {
+        batch.bi_assign_pointer(&target, Some(batch.bi_alloc(0, Tracking::Tracked)?))
+    };
+    writer.update(set_target).unwrap();
     reader.reader_engine().unwrap();
     let read: Table = Root::open(&reader, "table").unwrap();
     let changed: Vec<usize> = (0..lines)
@@ -52,12 +57,19 @@ fn compare_pass(criterion: &mut Criterion, lines: usize, run: usize) {
         writer
             .update(|batch| {
                 let slots = slots(batch, &written);
+                // An assignment that changes nothing is not logged.
+                let is_null = batch.bi_dereference(&slots[0].link)?.is_none();
+                let target = batch.bi_dereference(&target)?.filter(|_| is_null);
                 changed
                     .iter()
-                    .try_for_each(|index| batch.bi_assign_pointer(&slots[*index].link, None))
+                    .try_for_each(|index| batch.bi_assign_pointer(&slots[*index].link, target))
             })
             .unwrap();
     };
+    change();
+    let before = reader.counters().lines_invalidated;
+    reader.reader_engine().unwrap();
+    assert!(reader.counters().lines_invalidated - before >= lines as u64);
     let each_changed = |action: fn(&Slot)| {
         let guard = reader.bi_enter();
         let slots = slots(&guard, &read);
