@@ -30,7 +30,7 @@ pub(super) const PAGERANK: Style<f64> = Style {
     name: "pagerank",
     must_converge: true,
     tidy: |_| {},
-    write: |rank, out| write!(out, "{rank:e}"),
+    write: write_rank,
     describe: top_ranks,
 };
 
@@ -39,8 +39,8 @@ pub(super) const BFS: Style<u32> = Style {
     must_converge: true,
     tidy: |_| {},
     write: |hops, out| match hops {
-        Bfs::UNREACHED => write!(out, "{}", i64::MAX),
-        _ => write!(out, "{hops}"),
+        Bfs::UNREACHED => write_whole(i64::MAX, out),
+        _ => write_whole(hops, out),
     },
     describe: |hops, _| {
         let reached = || hops.iter().filter(|&&hops| hops != Bfs::UNREACHED);
@@ -57,7 +57,10 @@ pub(super) const SSSP: Style<f64> = Style {
     name: "sssp",
     must_converge: true,
     tidy: |_| {},
-    write: |distance, out| write!(out, "{}", Distance(distance)),
+    write: |distance, out| match distance as u32 {
+        whole @ 1.. if f64::from(whole) == distance => write_whole(whole, out),
+        _ => write!(out, "{}", Distance(distance)),
+    },
     describe: |distances, _| {
         let reached = || {
             distances
@@ -77,7 +80,7 @@ pub(super) const WCC: Style<u32> = Style {
     name: "wcc",
     must_converge: true,
     tidy: number_components,
-    write: |component, out| write!(out, "{component}"),
+    write: write_whole,
     describe: component_sizes,
 };
 
@@ -132,6 +135,18 @@ impl<V: Copy + Sync> Style<V> {
             }
         }
         Ok(())
+    }
+}
+
+fn write_whole(number: impl itoa::Integer, out: &mut Vec<u8>) -> io::Result<()> {
+    out.write_all(itoa::Buffer::new().format(number).as_bytes())
+}
+
+/// As `{:e}` does, which is several times slower on the small ranks of a large graph.
+fn write_rank(rank: f64, out: &mut Vec<u8>) -> io::Result<()> {
+    match rank > 0.0 && rank < 1e-5 {
+        true => out.write_all(ryu::Buffer::new().format(rank).as_bytes()),
+        false => write!(out, "{rank:e}"),
     }
 }
 
@@ -210,4 +225,18 @@ fn component_sizes(components: &[u32], _: &Names) -> String {
         "found:    {}, the largest with {largest} of the vertices\n",
         counted(sizes.len() as u64, "component")
     )
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn ranks_are_written_as_the_standard_library_writes_them() {
+        let mut dice = fastrand::Rng::with_seed(1);
+        let random = (0..10_000).map(|step| dice.f64() * 0.1_f64.powi(step % 12));
+        for rank in random.chain([0.0, 1.0, 1e-5, 9.9e-6, 1e-7]) {
+            let mut text = Vec::new();
+            super::write_rank(rank, &mut text).unwrap();
+            assert_eq!(text, format!("{rank:e}").as_bytes());
+        }
+    }
 }
