@@ -36,6 +36,7 @@ pub(crate) struct Cache {
     machine: Rc<Machine>,
     node: usize,
     observers: [Box<dyn observer::Observer>; 0],
+    pub(crate) tells_of_reads: bool,
 }
 
 pub(crate) struct Invalidations<'a>(&'a Cache);
@@ -56,6 +57,7 @@ impl Cache {
             machine: Machine::current(),
             node,
             observers: [],
+            tells_of_reads: false,
         }
     }
 

@@ -146,9 +146,19 @@ impl Emulator {
     }
 
     /// In chaos mode, may write back a dirty line or refill a clean one.
+    #[inline]
     pub(super) fn stir(&self, near: usize) {
-        let pick = self.chaos.as_ref().and_then(|chaos| chaos.pick(near));
-        if let Some(number) = pick.filter(|number| *number < self.memory.len() / LINE) {
+        if let Some(chaos) = &self.chaos {
+            self.stir_with(chaos, near);
+        }
+    }
+
+    #[inline(never)]
+    fn stir_with(&self, chaos: &Chaos, near: usize) {
+        if let Some(number) = chaos
+            .pick(near)
+            .filter(|number| *number < self.memory.len() / LINE)
+        {
             self.each_line(number..number + 1, |line| {
                 if !line.write_back() {
                     line.refill();

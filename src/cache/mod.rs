@@ -46,6 +46,8 @@ pub(crate) struct Cache {
     backend: Backend,
     omitted: AtomicU64,
     pub(crate) observers: Vec<Box<dyn Observer>>,
+    /// Whether one of them wants [`Event::Reached`], which comes with every read.
+    pub(crate) tells_of_reads: bool,
     pub(crate) counts: FlushCounts,
 }
 
@@ -120,6 +122,7 @@ impl Cache {
             backend,
             omitted,
             observers: Vec::new(),
+            tells_of_reads: false,
             counts,
         }
     }

@@ -73,6 +73,11 @@ pub(crate) trait Observer: Any + Send + Sync + UnwindSafe + RefUnwindSafe {
     /// Returns whether the node may go on.
     #[track_caller]
     fn observe(&self, cache: &Cache, event: &Event<'_>) -> bool;
+
+    /// Whether it has a use for [`Event::Reached`].
+    fn wants_reads(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) struct Wait<'a>(&'a Cache);

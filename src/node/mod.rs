@@ -114,6 +114,7 @@ impl Core {
     }
 
     /// Fails if this node knows that it is no longer a member.
+    #[inline]
     pub(crate) fn check_member(&self) -> Result<()> {
         self.check_process()?;
         let expected = Member {

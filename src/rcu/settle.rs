@@ -110,11 +110,13 @@ pub(super) fn settle(
     let header = refresh_block(core, slot, raw, form).ok_or(Refusal::Damaged)?;
     cache.touched(raw.offset());
     if !header.is_apart() {
-        let block = raw.offset()..raw.offset() + form.value_at + header.value_bytes();
-        // Each link of a table is noted when it is followed.
-        let is_whole = form.is_read && form.contents != Contents::Links;
-        let read = block.start..if is_whole { block.end } else { block.start + 8 };
-        cache.note(Event::Reached { block, read });
+        if cache.tells_of_reads {
+            let block = raw.offset()..raw.offset() + form.value_at + header.value_bytes();
+            // Each link of a table is noted when it is followed.
+            let is_whole = form.is_read && form.contents != Contents::Links;
+            let read = block.start..if is_whole { block.end } else { block.start + 8 };
+            cache.note(Event::Reached { block, read });
+        }
         return Ok((raw, raw.offset() + form.value_at, header.value_bytes()));
     }
     let header_word = || raw.offset()..raw.offset() + 8;

@@ -160,6 +160,7 @@ impl Pool {
         for source in options.observers.values() {
             cache.observers.push(source.observer(self, id, &options)?);
         }
+        cache.tells_of_reads = cache.observers.iter().any(|it| it.wants_reads());
         let coroner = Coroner {
             pool: self,
             cache: &cache,

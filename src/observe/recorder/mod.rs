@@ -75,6 +75,10 @@ impl Recorder {
 }
 
 impl Observer for Recorder {
+    fn wants_reads(&self) -> bool {
+        true
+    }
+
     fn observe(&self, cache: &Cache, event: &Event<'_>) -> bool {
         match (event, POLLING.get()) {
             (Event::PollBegins, _) => POLLING.set(Some(0)),
