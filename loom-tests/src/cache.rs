@@ -42,8 +42,8 @@ pub(crate) struct Cache {
 pub(crate) struct Invalidations<'a>(&'a Cache);
 
 impl Invalidations<'_> {
-    pub(crate) fn add_line(&mut self, line: usize) {
-        self.add_run(line..line + 1);
+    pub(crate) fn add_lines(&mut self, lines: impl Iterator<Item = usize>) {
+        lines.for_each(|line| self.add_run(line..line + 1));
     }
 
     pub(crate) fn add_run(&mut self, run: Range<usize>) {

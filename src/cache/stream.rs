@@ -18,12 +18,33 @@ pub(crate) struct Invalidations<'a> {
 }
 
 impl Invalidations<'_> {
-    /// Adds one line by its number, unless it was added just now.
+    /// Adds single lines by their numbers, but none that was added just now.
     #[inline(always)]
-    pub(crate) fn add_line(&mut self, line: usize) {
-        if std::mem::replace(&mut self.recent[line % REMEMBERED], line) != line {
-            self.add_run(line..line + 1);
+    pub(crate) fn add_lines(&mut self, lines: impl Iterator<Item = usize>) {
+        let (cache, recent) = (self.cache, &mut self.recent);
+        let is_new =
+            |line: &usize| std::mem::replace(&mut recent[line % REMEMBERED], *line) != *line;
+        let (lines, mut count) = (lines.filter(is_new), 0);
+        match &cache.backend {
+            // All that does not change from line to line stays out of the loop.
+            Backend::Hardware { .. } => {
+                let (base, end) = (cache.base().cast_const(), cache.len / LINE);
+                let address = |line: usize| {
+                    assert!(line < end, "a line is outside the pool");
+                    count += 1;
+                    base.wrapping_add(line * LINE)
+                };
+                // SAFETY: the CPU has the instruction, and the lines are inside the mapping.
+                unsafe { cpu::issue(self.flush, lines.map(address)) }
+            }
+            Backend::Emulated(emulator) => lines.for_each(|line| {
+                let runs = [cache.checked(line..line + 1)];
+                count += 1;
+                cache.note(Event::Invalidate(&runs));
+                emulator.invalidate(&runs);
+            }),
         }
+        self.lines += count;
     }
 
     /// Adds lines by their numbers.

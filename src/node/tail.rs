@@ -45,11 +45,15 @@ impl Cursor {
             (cache.keeps(Rule::BornFlush), cache.keeps(Rule::LinkFlush));
         let (keeps_both, heap) = (keeps_born && keeps_links, lines_of(layout.near_heap()));
         for bytes in log::ring_bytes(layout, writer, self.seen..self.target) {
-            for word in cache.load_each(bytes) {
-                if keeps_both && let Some(line) = Entry::decode_line(word, &heap) {
-                    batch.add_line(line);
-                    continue;
-                }
+            let mut words = cache.load_each(bytes);
+            loop {
+                let mut other = None;
+                batch.add_lines(words.by_ref().map_while(|word| {
+                    let line = Entry::decode_line(word, &heap).filter(|_| keeps_both);
+                    other = line.is_none().then_some(word);
+                    line
+                }));
+                let Some(word) = other else { break };
                 match Entry::decode(word, &heap) {
                     Some(Entry::Born(run)) if keeps_born => batch.add_run(run),
                     Some(Entry::Modified(run)) if keeps_links => batch.add_run(run),
