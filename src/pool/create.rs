@@ -100,7 +100,8 @@ fn contend(
         return header.map(Some);
     }
     crash::point("create:empty");
-    let give_up = |_: &Error| _ = is_new.then(|| unlink_if_unused(backing));
+    let give_up =
+        |_: &Error| _ = (is_new && !backing.may_span_hosts).then(|| unlink_if_unused(backing));
     let witness = Witness::announce(backing, None, None).inspect_err(give_up)?;
     let door_bytes = make_room_for_the_door(backing, options.bytes).inspect_err(give_up)?;
     let cache = backing.cache(door_bytes, Some(&witness), None)?;
@@ -148,7 +149,7 @@ fn contend(
     cache.check_connected().map(|()| Some(header))
 }
 
-/// For a creator that has not reached the door. Another may be inside, and then has its host's lock.
+/// For a creator that has not reached the door. Another may be inside, and then has this host's lock.
 fn unlink_if_unused(backing: &Backing) -> Result<()> {
     let locks = FileLocks::new(backing)?;
     if locks.try_take(FileLock::Door)? && contents(backing)? == Contents::IncompletePool {

@@ -263,6 +263,8 @@ impl Drop for Layers {
         self.alarms.stop();
         self.holdings.catch_up();
         self.background.stop();
+        // The engine may have had the writer just then.
+        self.holdings.catch_up();
         // If a hook held the last handle, this is the engine's own thread: it finds that it is no
         // longer a member, and writes nothing more.
         if core.check_member_afresh().is_ok() {

@@ -49,6 +49,7 @@ impl Store {
         let local = self.local();
         let touch = |keys: &[Key<'_>]| {
             let guard = self.node().bi_enter();
+            local.index.widen(guard.core);
             let cached = keys.iter().map(|key| local.index.cached(&guard, *key));
             let entries = cached.collect::<Result<Vec<_>>>()?;
             if local.evicts {

@@ -239,7 +239,10 @@ fn the_hit_rate_is_near_that_of_exact_lru() {
 
 #[test]
 fn a_touch_keeps_a_value_and_reads_none() {
-    let [a, b] = stores(8 << 20, &periodic(), &room_for(16));
+    // The writer joins later, in a lane that the other has never looked in.
+    let pool = pool(8 << 20);
+    let join = |id| Store::attach(&pool.join(id, &periodic()).unwrap(), "kv", &room_for(16));
+    let [b, a] = [0, 3].map(|id| join(id).unwrap());
     fill(&a, 0..16);
     pass(&[&b]);
     b.touch_many([key(0), key(2), key(99)]).unwrap();
