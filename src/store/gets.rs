@@ -49,13 +49,12 @@ impl Store {
         let local = self.local();
         let touch = |keys: &[Key<'_>]| {
             let guard = self.node().bi_enter();
-            local.index.widen(guard.core);
             let cached = keys.iter().map(|key| local.index.cached(&guard, *key));
             let entries = cached.collect::<Result<Vec<_>>>()?;
             if local.evicts {
                 lock(&local.agenda).note_uses(entries.iter().flatten().map(Entry::name));
             }
-            Ok(Vec::<()>::new())
+            Ok(entries)
         };
         self.in_batches(keys, touch).map(drop)
     }
@@ -124,7 +123,6 @@ impl Store {
 
     fn decide_all(&self, guard: &Guard<'_>, keys: &[Key<'_>]) -> Result<Vec<Option<Entry>>> {
         let local = self.local();
-        local.index.widen(guard.core);
         let (mut entries, mut open) = (Vec::with_capacity(keys.len()), Vec::new());
         for (at, key) in keys.iter().enumerate() {
             // A second value may have come after a removal of the first that is not yet logged.

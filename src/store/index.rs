@@ -95,6 +95,10 @@ impl Index {
         guard: &Guard<'_>,
         key: Key<'_>,
     ) -> Result<(Option<Entry>, usize)> {
+        // Takes in the lanes of nodes that the engine has seen join.
+        if Roster::from_count(self.ids()).seems_outgrown(guard.core.view()) {
+            self.refresh(guard.core, |_, _| {});
+        }
         let (mut first, mut count) = (None, 0);
         self.each_cached(guard, key.hash, |entry| {
             if entry.is_live() && entry.has_key(&guard.core.cache, key.bytes) {
@@ -102,13 +106,6 @@ impl Index {
             }
         })?;
         Ok((first, count))
-    }
-
-    /// Takes in the lanes of nodes that the engine has seen join.
-    pub(super) fn widen(&self, core: &Core) {
-        if Roster::from_count(self.ids()).seems_outgrown(core.view()) {
-            self.refresh(core, |_, _| {});
-        }
     }
 
     /// Visits the cached pairs of all lanes that have one of `hashes`.
