@@ -89,8 +89,7 @@ impl Subscription {
             marks: places.into_iter().map(watched).collect(),
             hold: hold.clone(),
         };
-        node.reader_engine()?;
-        subscription.take_news()?;
+        subscription.look_now()?;
         Ok(subscription)
     }
 

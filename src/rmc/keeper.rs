@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use super::memory::{Place, cache_like};
@@ -196,14 +196,14 @@ pub(super) fn choose(
         };
     }
     let (file, grain) = (backing.reopen()?, grain_for(&backing, len.max(bytes))?);
-    let is_device = is_device(&file);
+    let is_device = backing.is_device();
     if len > 0 && !matches!(Pool::open(path), Err(crate::Error::NotAPool { .. })) {
         return Err(Error::invalid(format!(
             "{path:?} holds a pool, which lending it would destroy"
         )));
     }
     if !options.overwrites {
-        check_unused(path, &file, label.is_some())?;
+        check_unused(path, &file, is_device, label.is_some())?;
     }
     // The label takes a grain, by which a file may grow.
     let needed = grain + bytes.next_multiple_of(grain);
@@ -216,11 +216,6 @@ pub(super) fn choose(
     let number = add(backing.len()? / grain * grain - grain, grain, label)?;
     stock::write_label(&file_cache(node, backing.map(PAGE)?)?, label);
     Ok(number)
-}
-
-fn is_device(file: &File) -> bool {
-    file.metadata()
-        .is_ok_and(|file| file.file_type().is_char_device())
 }
 
 fn grain_for(backing: &Backing, len: usize) -> Result<usize> {
@@ -286,7 +281,7 @@ fn open_or_create(path: &Path) -> Result<Backing> {
 
 /// Takes a file's blocks now, so that a full file system is an error here and never a SIGBUS.
 fn reserve(backing: &Backing, bytes: usize) -> Result<()> {
-    if is_device(&backing.reopen()?) {
+    if backing.is_device() {
         Ok(())
     } else {
         Ok(backing.reserve(bytes)?)
@@ -294,15 +289,18 @@ fn reserve(backing: &Backing, bytes: usize) -> Result<()> {
 }
 
 /// A new device may hold anything, but a file holds only what somebody put there.
-fn check_unused(path: &Path, mut file: &File, is_labelled: bool) -> Result<()> {
+fn check_unused(path: &Path, mut file: &File, is_device: bool, is_labelled: bool) -> Result<()> {
     let advice = "`--overwrite` or `ControllerOptions::overwrite` lends it all the same";
     if is_labelled {
         return Err(Error::invalid(format!(
             "{path:?} has been lent through another pool; if nobody uses it any more, {advice}"
         )));
     }
+    if is_device {
+        return Ok(());
+    }
     let (mut offset, mut buffer) = (0, vec![0; 1 << 20]);
-    while !is_device(file) {
+    loop {
         // SAFETY: lseek takes no pointers.
         match u64::try_from(unsafe { libc::lseek(file.as_raw_fd(), offset as _, libc::SEEK_DATA) })
         {

@@ -36,6 +36,16 @@ fn old_pool(change: impl FnOnce(&mut Vec<u8>)) -> (tempfile::TempDir, PathBuf, P
     (folder, old, new)
 }
 
+/// The clocks have come along, so no old link passes for a new one.
+fn assert_old_objects_are_settled(pool: &Pool) {
+    let node = pool.join(2, &NodeOptions::new().on_demand()).unwrap();
+    let cell = Cell::<f64>::open(&node, "cell").unwrap();
+    assert_eq!(
+        (cell.get().unwrap(), node.counters().young_reads),
+        (12.5, 0)
+    );
+}
+
 fn bi(words: &[&str], paths: &[&Path]) -> (bool, String) {
     let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_bi"));
     let output = command.args(words).args(paths).output().unwrap();
@@ -76,14 +86,7 @@ fn what_one_host_migrates_another_reads_whole() {
     assert_eq!(check.problem_count, 0, "{check:?}");
     let members = survey::inspect(&pool).unwrap().members;
     assert!(members.len() == 3 && members.iter().all(|member| member.incarnation == 1));
-    // The clocks have come along, so no old link passes for a new one.
-    let node = pool.join(2, &NodeOptions::new().on_demand()).unwrap();
-    let cell = Cell::<f64>::open(&node, "cell").unwrap();
-    assert_eq!(
-        (cell.get().unwrap(), node.counters().young_reads),
-        (12.5, 0)
-    );
-    drop((cell, node));
+    assert_old_objects_are_settled(&pool);
     sample::verify_and_update(&pool, Backend::Emulated);
 }
 
@@ -117,14 +120,7 @@ fn what_lay_after_a_maps_root_is_not_taken_for_its_count() {
         }
     });
     let pool = Pool::migrate(&old, &new, &MigrationOptions::new()).unwrap();
-    // The clocks have come along, so no old link passes for a new one.
-    let node = pool.join(2, &NodeOptions::new().on_demand()).unwrap();
-    let cell = Cell::<f64>::open(&node, "cell").unwrap();
-    assert_eq!(
-        (cell.get().unwrap(), node.counters().young_reads),
-        (12.5, 0)
-    );
-    drop((cell, node));
+    assert_old_objects_are_settled(&pool);
     sample::verify_and_update(&pool, Backend::Emulated);
 }
 

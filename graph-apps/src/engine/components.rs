@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::worker::Worker;
 use crate::VertexProgram;
 use crate::exchange::{Changed, Summary};
-use crate::memory::{SparseSet, huge_filled, huge_with_capacity, prefetch, recast};
+use crate::memory::{SparseSet, huge_collected, huge_filled, huge_with_capacity, prefetch, recast};
 use crate::partition::{Entry, Rows, Shard};
 
 /// The edges of each replica that are joined before looking for a giant group.
@@ -40,9 +40,7 @@ pub(super) fn run<P: VertexProgram, E: Entry>(
         let all = worker.begin_round(value, Changed::Only(&outboxes[0]), own)?;
         outboxes[0].clear();
         if let Some(converged) = worker.verdict(all.changed == 0 && worker.round.number > 0) {
-            let mut values = huge_with_capacity(masters as usize);
-            values.extend((0..masters).map(value));
-            return Ok((values, converged));
+            return Ok((huge_collected((0..masters).map(value)), converged));
         }
         worker.read_values(|batch| {
             for &(mirror, value) in batch {
@@ -147,8 +145,7 @@ impl<'a, P: VertexProgram> Groups<'a, P> {
 /// This is Afforest (Sutton, Ben-Nun and Barak): a few edges of each vertex mostly form the giant
 /// group already, and its other edges can be skipped, since each is also in its other end's row.
 fn forest<E: Entry>(rows: &Rows<E>) -> Vec<u32> {
-    let mut parents = huge_with_capacity(rows.ids().len());
-    parents.extend(rows.ids());
+    let mut parents = huge_collected(rows.ids());
     // Short rows follow each other so closely that the processor fetches them itself.
     let is_dense = rows.entries().len() > 4 * FIRST_EDGES * parents.len();
     for replica in rows.ids() {

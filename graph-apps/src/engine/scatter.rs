@@ -145,8 +145,9 @@ impl<'a, P: VertexProgram, E: Entry> Scatter<'a, P, E> {
         let (mut best, mut all_alike) = (first, true);
         for &source in frontier {
             in_frontier.insert(source);
-            best = program.gather(best, carried(replicas, source));
-            all_alike &= carried(replicas, source) == first;
+            let offered = carried(replicas, source);
+            best = program.gather(best, offered);
+            all_alike &= offered == first;
         }
         let pieces = (0..count)
             .step_by(PIECE)

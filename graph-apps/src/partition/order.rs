@@ -5,7 +5,7 @@
 
 use fastrand::Rng;
 
-use crate::memory::{AHEAD, Bits, huge_filled, huge_with_capacity, prefetch};
+use crate::memory::{AHEAD, Bits, huge_collected, huge_filled, prefetch};
 
 const SAMPLED_EDGES: usize = 4096;
 /// The [`spread`] of an order is the share of edges that this many ranges of it would cut.
@@ -167,8 +167,7 @@ pub(super) fn places(degrees: &[u32]) -> Vec<u32> {
     for count in next.iter_mut().rev() {
         start += std::mem::replace(count, start);
     }
-    let mut places = huge_with_capacity(degrees.len());
-    places.extend(degrees.iter().map(|&degree| {
+    let mut places = huge_collected(degrees.iter().map(|&degree| {
         let next = next.get_mut(degree as usize);
         next.map_or(0, |next| std::mem::replace(next, *next + 1))
     }));

@@ -87,6 +87,9 @@ impl Plan {
 
 /// `positions` is `None` if the vertices keep their numbers.
 fn renumber(ends: &mut [[u32; 2]], positions: Option<&[u32]>, undirected: bool) {
+    if positions.is_none() && !undirected {
+        return;
+    }
     // The other nodes have not started yet, so their cores are free.
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let share = ends.len().div_ceil(threads).max(LEAST_SHARE);
