@@ -100,8 +100,11 @@ fn contend(
         return header.map(Some);
     }
     crash::point("create:empty");
-    let give_up =
-        |_: &Error| _ = (is_new && !backing.may_span_hosts).then(|| unlink_if_unused(backing));
+    let give_up = |_: &Error| {
+        if is_new && !backing.may_span_hosts {
+            let _ = unlink_if_unused(backing);
+        }
+    };
     let witness = Witness::announce(backing, None, None).inspect_err(give_up)?;
     let door_bytes = make_room_for_the_door(backing, options.bytes).inspect_err(give_up)?;
     let cache = backing.cache(door_bytes, Some(&witness), None)?;
@@ -205,17 +208,25 @@ fn plan(backing: &Backing, options: &PoolOptions) -> Result<Header> {
         Kind::Device { .. } => (rounded, false),
         _ => (rounded, true),
     };
-    // Format 1 had smaller tables, and a size that was enough for it must stay so.
-    let larger = (9..=16).map(|eighths| (bytes / 8).saturating_mul(eighths).min(MAX_BYTES));
-    let mut larger = (larger.filter(|larger| starts_zeroed && *larger > bytes))
-        .map(|larger| Layout::new(options.geometry(larger.next_multiple_of(backing.alignment))));
-    let layout = Layout::new(options.geometry(bytes))
-        .or_else(|error| larger.find_map(Result::ok).ok_or(error))?;
+    let mut layout = Layout::new(options.geometry(bytes));
+    if starts_zeroed {
+        layout = layout.or_else(|error| larger_layout(backing, options, bytes).ok_or(error));
+    }
     Ok(Header {
-        layout,
+        layout: layout?,
         id: random(),
         starts_zeroed,
     })
+}
+
+/// The first that fits in up to twice `bytes`. Format 1 had smaller tables, and a size that was enough
+/// for it must stay so.
+fn larger_layout(backing: &Backing, options: &PoolOptions, bytes: usize) -> Option<Layout> {
+    (9..=16)
+        .map(|eighths| (bytes / 8).saturating_mul(eighths).min(MAX_BYTES))
+        .filter(|larger| *larger > bytes)
+        .map(|larger| options.geometry(larger.next_multiple_of(backing.alignment)))
+        .find_map(|geometry| Layout::new(geometry).ok())
 }
 
 fn build(
