@@ -48,7 +48,7 @@ impl Hold {
             }
             // Joining has done all this for an earlier holder of the same id.
             if owner != core.id {
-                if !from_any_id || !core.check_on(owner)?.outlived(incarnation) {
+                if !from_any_id || !core.fate_of(owner)?.outlived(incarnation) {
                     return Err(Error::NotOwner { owner });
                 }
                 core.cache.note(Event::Departures);

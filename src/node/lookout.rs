@@ -2,25 +2,38 @@
 
 use std::time::Duration;
 
-use super::eviction::{Coroner, Recover, nobody};
+use super::eviction::{Coroner, Outcome, Recover, nobody};
 use super::members::Member;
+use super::wait::Waiter;
 use super::{Core, seats};
 use crate::pool::{Layout, Verdict, Witness};
 use crate::{Error, Result};
 
 /// The door is shut only for moments, unless somebody has stopped in it.
 const PATIENCE: Duration = Duration::from_millis(50);
+/// An evictor that takes longer may have stopped.
+const PATIENCE_WITH_EVICTOR: Duration = Duration::from_secs(1);
 
 pub(super) struct Lookout {
     witness: Witness,
     recover: Recover,
-    /// For each id, the incarnation last seen, and its token if it runs under this kernel.
-    peers: Vec<(u64, Option<u64>)>,
+    /// By id.
+    peers: Vec<Watched>,
+}
+
+/// The holder of an id, as last seen.
+#[derive(Clone, Copy, Default)]
+struct Watched {
+    incarnation: u64,
+    /// `None` unless it runs or ran under this kernel.
+    token: Option<u64>,
+    /// Whether this node has waited in vain for another to evict it.
+    has_stalled_evictor: bool,
 }
 
 impl Lookout {
     pub(super) fn new(witness: Witness, recover: Recover, layout: &Layout) -> Lookout {
-        let peers = vec![(0, None); layout.nodes];
+        let peers = vec![Watched::default(); layout.nodes];
         Lookout {
             witness,
             recover,
@@ -29,36 +42,81 @@ impl Lookout {
     }
 
     fn is_proven_dead(&mut self, core: &Core, node: usize, member: Member) -> Result<bool> {
-        if self.peers[node].0 != member.incarnation {
+        let peer = &mut self.peers[node];
+        if peer.incarnation != member.incarnation {
             let (member, card) = seats::holder(&core.cache, &core.layout, node);
-            self.peers[node] = (member.incarnation, card.map(|card| card.token));
+            *peer = Watched {
+                incarnation: member.incarnation,
+                token: card.map(|card| card.token),
+                has_stalled_evictor: false,
+            };
         }
-        let Some(token) = self.peers[node].1 else {
+        let Some(token) = peer.token else {
             return Ok(false);
         };
         let verdict = self.witness.verdict(token)?;
         if verdict == Verdict::Unknown {
-            self.peers[node].1 = None;
+            peer.token = None;
+            // An evictor may have just finished, and discarded the evidence.
+            Member::fresh(&core.cache, &core.layout, node);
         }
         Ok(verdict == Verdict::Dead)
     }
 }
 
 impl Core {
-    /// The present state of `node`, after evicting it if there is proof of its death.
+    /// The present state of `node`, after trying to evict it if there is proof of its death. It is
+    /// still live while another evicts it, so this is for a caller that polls.
     pub(crate) fn check_on(&self, node: usize) -> Result<Member> {
-        self.check_process()?;
-        let member = Member::fresh(&self.cache, &self.layout, node);
-        self.evict_if_dead(node, member)
+        self.try_to_evict_afresh(node)?;
+        Ok(Member::cached(&self.cache, &self.layout, node))
     }
 
+    /// The same, for a caller that asks once: it waits for another evictor.
+    pub(crate) fn fate_of(&self, node: usize) -> Result<Member> {
+        if self.try_to_evict_afresh(node)? == Some(Outcome::Busy) {
+            self.await_evictor(node)?;
+        }
+        Ok(Member::cached(&self.cache, &self.layout, node))
+    }
+
+    /// Whether `node` has a member that is proven dead, even if it cannot be evicted yet. So this is
+    /// no leave to take what it had.
+    #[cfg(feature = "rmc")]
+    pub(crate) fn finds_dead(&self, node: usize) -> Result<bool> {
+        let outcome = self.try_to_evict_afresh(node)?;
+        Ok(matches!(outcome, Some(Outcome::Busy | Outcome::NoProof)))
+    }
+
+    /// Evicts all who are proven dead, and waits for other evictors.
     pub(crate) fn evict_the_dead(&self) -> Result<()> {
+        let mut left_to_others = self.try_to_evict_the_dead()?.into_iter();
+        left_to_others.try_for_each(|node| self.await_evictor(node))
+    }
+
+    /// Returns those that are left because another is in the way.
+    pub(crate) fn try_to_evict_the_dead(&self) -> Result<Vec<usize>> {
         self.check_process()?;
         Member::refresh_all(&self.cache, &self.layout);
-        (0..self.layout.nodes).try_for_each(|node| {
+        let mut left = Vec::new();
+        for node in 0..self.layout.nodes {
             let member = Member::cached(&self.cache, &self.layout, node);
-            self.evict_if_dead(node, member).map(drop)
-        })
+            left.extend((self.try_to_evict(node, member)? == Some(Outcome::Busy)).then_some(node));
+        }
+        Ok(left)
+    }
+
+    /// It gives up quietly, and for good, so an evictor that has stopped costs this node one wait.
+    fn await_evictor(&self, node: usize) -> Result<()> {
+        let mut waiter = Waiter::new(self.options.timeout.min(PATIENCE_WITH_EVICTOR));
+        while !self.lookout.lock()?.peers[node].has_stalled_evictor {
+            if waiter.pause(node, "be evicted").is_err() {
+                self.lookout.lock()?.peers[node].has_stalled_evictor = true;
+            } else if self.try_to_evict_afresh(node)? != Some(Outcome::Busy) {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// A process of this host may have died while joining or evicting. No other host can prove
@@ -86,9 +144,15 @@ impl Core {
         }
     }
 
-    fn evict_if_dead(&self, node: usize, member: Member) -> Result<Member> {
+    fn try_to_evict_afresh(&self, node: usize) -> Result<Option<Outcome>> {
+        self.check_process()?;
+        self.try_to_evict(node, Member::fresh(&self.cache, &self.layout, node))
+    }
+
+    /// `None` unless `member` is live and proven dead.
+    fn try_to_evict(&self, node: usize, member: Member) -> Result<Option<Outcome>> {
         if node == self.id || !member.is_live() {
-            return Ok(member);
+            return Ok(None);
         }
         // This node's threads share its token, so that cannot keep them apart.
         let mut lookout = self.lookout.lock()?;
@@ -96,10 +160,10 @@ impl Core {
             return Err(Error::Evicted { node: self.id });
         }
         if !lookout.is_proven_dead(self, node, member)? {
-            return Ok(member);
+            return Ok(None);
         }
-        self.coroner(&lookout).evict(node, &nobody, PATIENCE)?;
-        Ok(Member::cached(&self.cache, &self.layout, node))
+        let outcome = self.coroner(&lookout).evict(node, &nobody, PATIENCE)?;
+        Ok(Some(outcome))
     }
 
     pub(crate) fn kill(&self) -> Result<()> {

@@ -164,7 +164,7 @@ impl Rcu {
         let mut writer = self.lock_writer()?;
         let before = writer.heap.awaiting_bytes();
         let mut slowest = self.collect(&mut writer)?;
-        while writer.heap.awaiting_bytes() > 0 && !self.check_on(slowest.node)?.is_live() {
+        while writer.heap.awaiting_bytes() > 0 && !self.fate_of(slowest.node)?.is_live() {
             slowest = self.collect(&mut writer)?;
         }
         Ok(before.saturating_sub(writer.heap.awaiting_bytes()))

@@ -54,7 +54,7 @@ impl Seat {
 
     /// The controller that runs on `node`, after evicting that node if it is proven dead.
     pub(super) fn find(&self, node: usize) -> Result<Option<Identity>> {
-        let member = self.node.core.check_on(node)?;
+        let member = self.node.core.fate_of(node)?;
         Ok(self.board.identity(self.cache(), node, member))
     }
 
@@ -62,6 +62,11 @@ impl Seat {
         Ok(self
             .find(party.node)?
             .is_some_and(|identity| identity.party() == party))
+    }
+
+    /// Whether `party` will never answer again. Its node may still await eviction.
+    pub(super) fn has_ended(&self, party: Party) -> Result<bool> {
+        Ok(self.node.core.finds_dead(party.node)? || !self.is_running(party)?)
     }
 
     /// The other running controllers, by id.

@@ -140,7 +140,7 @@ impl Inner {
                     return Ok(reply);
                 }
             }
-            if waiter.should_check_peers() && !self.seat.is_running(from)? {
+            if waiter.should_check_peers() && self.seat.has_ended(from)? {
                 let unsent = &mut lock(&peer.outbox).unsent;
                 unsent.retain(|request| request.to_session != from.session);
                 return Err(Error::gone(from.node));

@@ -170,7 +170,7 @@ impl Region {
             .map(|loan| loan.memory.donor())
             .collect();
         for donor in donors {
-            if !self.0.controller.0.seat.is_running(donor)? {
+            if self.0.controller.0.seat.has_ended(donor)? {
                 return Err(Error::gone(donor.node));
             }
         }

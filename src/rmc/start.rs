@@ -132,11 +132,6 @@ fn take_stock(
     options: &ControllerOptions,
 ) -> Result<Goods> {
     // A keeper that is proven dead is evicted first. One that may be alive keeps its stock.
-    for other in controller::others(node, board)? {
-        if other.stock.is_some() {
-            node.core.check_on(other.node)?;
-        }
-    }
     let others = controller::others(node, board)?;
     let keeper_of = |stock| Some(others.iter().find(|other| other.stock == Some(stock))?.node);
     let number = keeper::choose(node, options, keeper_of)?;

@@ -67,7 +67,7 @@ impl Background {
                     last_round = now;
                     rcu.cache.polling(|| rcu.take_over_from_the_dead())?;
                 }
-                rcu.cache.polling(|| rcu.evict_the_dead())?;
+                rcu.cache.polling(|| rcu.try_to_evict_the_dead())?;
                 rcu.tidy_heap()?;
                 holdings.catch_up();
                 if is_round {

@@ -78,6 +78,17 @@ pub fn keep_running(mut action: impl FnMut() + 'static) {
     before_flush(0, move || keep_running(action));
 }
 
+/// Runs `action` at this thread's first flush after an evictor has claimed a node.
+pub fn once_claimed(pool: Pool, action: impl FnOnce(&Pool) + 'static) {
+    before_flush(0, move || {
+        let claims = survey::claims(&pool).unwrap();
+        match claims.iter().any(|claim| claim.evicting.is_some()) {
+            true => action(&pool),
+            false => once_claimed(pool, action),
+        }
+    });
+}
+
 macro_rules! assert_error {
     ($result:expr, $pattern:pat) => {
         match $result {

@@ -3,11 +3,10 @@
 use std::sync::{Arc, Barrier, Mutex};
 use std::time::{Duration, Instant};
 
-use bounded_incoherence::{
-    Cell, Error, Host, Node, NodeOptions, Pool, WatchEvent, Watcher, survey,
-};
+use bounded_incoherence::{Cell, Error, Node, NodeOptions, Pool, WatchEvent, Watcher, survey};
 
 use crate::actor::LONG;
+use crate::common::once_claimed;
 use crate::{assert_error, assert_sound, during, hasty, host, hosts, pools, small};
 
 const SILENCE: Duration = Duration::from_millis(100);
@@ -241,16 +240,6 @@ fn a_host_that_fails_in_the_door_is_fenced_so_that_others_can_be_evicted() {
     assert_sound(&a);
 }
 
-/// Strikes the host of `pool` at this thread's first flush after a node has been claimed.
-fn once_claimed(pool: Pool, strike: fn(&Host) -> bounded_incoherence::Result<()>) {
-    let claims = survey::claims(&pool).unwrap();
-    if claims.iter().any(|claim| claim.evicting.is_some()) {
-        strike(&host(&pool)).unwrap();
-    } else {
-        bounded_incoherence::faults::before_flush(0, move || once_claimed(pool, strike));
-    }
-}
-
 #[test]
 fn a_host_takes_over_unasked_from_its_own_dead_joiners_and_evictors() {
     for by_a_member in [true, false] {
@@ -269,7 +258,7 @@ fn a_host_takes_over_unasked_from_its_own_dead_joiners_and_evictors() {
         let _ = during(40, || a.join(2, &hasty()), move || killer.kill_callers());
         take_over();
         assert_eq!(members(&c)[0], 0);
-        once_claimed(a.clone(), Host::kill_callers);
+        once_claimed(a.clone(), |pool| host(pool).kill_callers().unwrap());
         // SAFETY: the node's host has failed.
         assert!(unsafe { a.evict_unchecked(0) }.is_err());
         take_over();
@@ -284,7 +273,7 @@ fn a_watcher_whose_host_fails_while_it_evicts_is_fenced_in_turn() {
     host(&b).fail().unwrap();
     let watching = c.clone();
     let mut first = Sentry::with(&c, move || {
-        once_claimed(watching.clone(), Host::fail);
+        once_claimed(watching.clone(), |pool| host(pool).fail().unwrap());
         true
     });
     await_that(|| first.0.poll().is_err());

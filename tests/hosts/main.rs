@@ -10,6 +10,7 @@ mod emulation;
 mod evicting;
 mod fencing;
 mod joining;
+mod rivals;
 mod tears;
 
 use std::cell::RefCell;
