@@ -153,6 +153,10 @@ impl Core {
         Ok(Member::fresh(&self.cache, &self.layout, node))
     }
 
+    pub(crate) fn fate_of(&self, node: usize) -> Result<Member> {
+        self.check_on(node)
+    }
+
     pub(crate) fn evict_the_dead(&self) -> Result<()> {
         Ok(())
     }

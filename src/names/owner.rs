@@ -33,7 +33,10 @@ impl Hold {
     }
 
     pub(crate) fn take_over(&self) -> Result<()> {
-        self.0.node.update(|batch| self.become_owner(batch, true))
+        let node = &self.0.node;
+        node.core.check_member()?;
+        node.core.fate_of(self.table().owner(self.slot())?.0)?;
+        node.update(|batch| self.become_owner(batch, true))
     }
 
     /// The batch makes this node's threads take turns. The change does not wait for its commit.
@@ -48,7 +51,7 @@ impl Hold {
             }
             // Joining has done all this for an earlier holder of the same id.
             if owner != core.id {
-                if !from_any_id || !core.fate_of(owner)?.outlived(incarnation) {
+                if !from_any_id || !core.check_on(owner)?.outlived(incarnation) {
                     return Err(Error::NotOwner { owner });
                 }
                 core.cache.note(Event::Departures);

@@ -1,6 +1,6 @@
 //! A member's watch over the peers on its own host.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::eviction::{Coroner, Outcome, Recover, nobody};
 use super::members::Member;
@@ -88,7 +88,8 @@ impl Core {
         Ok(matches!(outcome, Some(Outcome::Busy | Outcome::NoProof)))
     }
 
-    /// Evicts all who are proven dead, and waits for other evictors.
+    /// Evicts all who are proven dead, and waits for other evictors. As for `fate_of`, the caller
+    /// holds nothing that this node's other threads need.
     pub(crate) fn evict_the_dead(&self) -> Result<()> {
         let mut left_to_others = self.try_to_evict_the_dead()?.into_iter();
         left_to_others.try_for_each(|node| self.await_evictor(node))
@@ -108,15 +109,26 @@ impl Core {
 
     /// It gives up quietly, and for good, so an evictor that has stopped costs this node one wait.
     fn await_evictor(&self, node: usize) -> Result<()> {
-        let mut waiter = Waiter::new(self.options.timeout.min(PATIENCE_WITH_EVICTOR));
+        let patience = self.options.timeout.min(PATIENCE_WITH_EVICTOR);
+        let (start, mut waiter) = (Instant::now(), Waiter::new(patience));
         while !self.lookout.lock()?.peers[node].has_stalled_evictor {
             if waiter.pause(node, "be evicted").is_err() {
-                self.lookout.lock()?.peers[node].has_stalled_evictor = true;
-            } else if self.try_to_evict_afresh(node)? != Some(Outcome::Busy) {
+                // An interrupted wait says nothing about the evictor.
+                self.lookout.lock()?.peers[node].has_stalled_evictor = start.elapsed() >= patience;
+                break;
+            }
+            if self.try_to_evict_afresh(node)? != Some(Outcome::Busy) {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// The ids of the members, by the cached lines.
+    pub(crate) fn live_ids(&self) -> Result<Vec<usize>> {
+        self.check_member()?;
+        let is_live = |node: &usize| Member::cached(&self.cache, &self.layout, *node).is_live();
+        Ok((0..self.layout.nodes).filter(is_live).collect())
     }
 
     /// A process of this host may have died while joining or evicting. No other host can prove

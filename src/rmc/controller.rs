@@ -52,9 +52,9 @@ impl Seat {
             .join(if user == holder { 0 } else { holder }, offset)
     }
 
-    /// The controller that runs on `node`, after evicting that node if it is proven dead.
+    /// The controller that runs on `node`, after trying to evict that node if it is proven dead.
     pub(super) fn find(&self, node: usize) -> Result<Option<Identity>> {
-        let member = self.node.core.fate_of(node)?;
+        let member = self.node.core.check_on(node)?;
         Ok(self.board.identity(self.cache(), node, member))
     }
 
@@ -77,7 +77,7 @@ impl Seat {
     /// The words of the views that running controllers have open, this one included.
     pub(super) fn open_views(&self) -> Result<Vec<u64>> {
         let mut views = Vec::new();
-        for node in self.node.members()? {
+        for node in members(&self.node)? {
             let mut shown = self.board.views(self.cache(), node).peekable();
             if shown.peek().is_some() && self.find(node)?.is_some() {
                 views.extend(shown);
@@ -87,9 +87,15 @@ impl Seat {
     }
 }
 
+/// It waits for no evictor, since the serving thread asks too.
+fn members(node: &Node) -> crate::Result<Vec<usize>> {
+    node.core.try_to_evict_the_dead()?;
+    node.core.live_ids()
+}
+
 pub(super) fn others(node: &Node, board: Board) -> Result<Vec<Identity>> {
     let (cache, layout) = (&node.core.cache, &node.core.layout);
-    let members = node.members()?.into_iter().filter(|id| *id != node.id());
+    let members = members(node)?.into_iter().filter(|id| *id != node.id());
     let identity = |id| board.identity(cache, id, Member::cached(cache, layout, id));
     Ok(members.filter_map(identity).collect())
 }

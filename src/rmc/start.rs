@@ -31,6 +31,8 @@ impl Controller {
         if !is_first {
             return Err(Error::invalid("this node has a controller already"));
         }
+        // The dead must not keep their stocks, or count against this address map.
+        node.core.evict_the_dead()?;
         let party = Party {
             node: node.id(),
             session: (random() >> (u64::BITS - SESSION_BITS)).max(1),
@@ -131,7 +133,7 @@ fn take_stock(
     party: Party,
     options: &ControllerOptions,
 ) -> Result<Goods> {
-    // A keeper that is proven dead is evicted first. One that may be alive keeps its stock.
+    // A keeper that may be alive keeps its stock.
     let others = controller::others(node, board)?;
     let keeper_of = |stock| Some(others.iter().find(|other| other.stock == Some(stock))?.node);
     let number = keeper::choose(node, options, keeper_of)?;

@@ -15,7 +15,6 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::names::{Holdings, Names, RootEntry, RootKind, Walk};
-use crate::node::members::Member;
 use crate::node::{Core, Counters};
 use crate::rcu::{Rcu, SpareSlots};
 use crate::{Error, Pool, Result};
@@ -106,13 +105,8 @@ impl Node {
 
     /// The ids of the members, this node included, after evicting any that are proven dead.
     pub fn members(&self) -> Result<Vec<usize>> {
-        let Core { cache, layout, .. } = &*self.core;
-        self.core.check_process()?;
         self.core.evict_the_dead()?;
-        self.core.check_member()?;
-        Ok((0..layout.nodes)
-            .filter(|node| Member::cached(cache, layout, *node).is_live())
-            .collect())
+        self.core.live_ids()
     }
 
     /// Fails if this node has been evicted, or if one of its threads has met damage in the pool.
