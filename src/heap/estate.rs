@@ -103,40 +103,56 @@ impl<'a> Inquest<'a> {
     }
 }
 
+/// Members that keep a node from giving back what the departed held.
+#[derive(Default)]
+pub(crate) struct Obstacles {
+    /// It is at work on the same just now.
+    pub(crate) rival: Option<usize>,
+    /// It has yet to acknowledge what they did last.
+    pub(crate) laggard: Option<usize>,
+}
+
 impl Heap {
-    /// Gives back what departed nodes held. Returns a member that keeps it from some of that.
-    pub(crate) fn settle_estates(&mut self, view: View<'_>) -> Result<Option<usize>> {
-        let mut in_the_way = None;
+    /// Gives back what departed nodes held.
+    pub(crate) fn settle_estates(&mut self, view: View<'_>) -> Result<Obstacles> {
+        let mut obstacles = Obstacles::default();
         for departed in 0..self.survey(view) {
             let is_member = Member::cached(view.cache, view.layout, departed).is_live();
             let totals = Totals::cached(view, departed);
             if !is_member && (totals.held_lines > 0 || totals.has_pinned) {
-                in_the_way = in_the_way.or(self.settle(view, departed)?);
+                self.settle(view, departed, &mut obstacles)?;
             }
         }
-        Ok(in_the_way)
+        Ok(obstacles)
     }
 
-    fn settle(&mut self, view: View<'_>, departed: usize) -> Result<Option<usize>> {
+    fn settle(&mut self, view: View<'_>, departed: usize, obstacles: &mut Obstacles) -> Result<()> {
         if let Err(heir) = self.commons.claims.claim_estate(view, departed) {
-            return Ok(Some(heir));
+            obstacles.rival.get_or_insert(heir);
+            return Ok(());
         }
-        let outcome = self.settle_claimed(view, departed);
+        let outcome = self.settle_claimed(view, departed, obstacles);
         self.commons.claims.withdraw_from_estate(view);
         outcome
     }
 
     /// A successor publishes its membership and then reads the claims, so one of the two gives way.
-    fn settle_claimed(&mut self, view: View<'_>, departed: usize) -> Result<Option<usize>> {
+    fn settle_claimed(
+        &mut self,
+        view: View<'_>,
+        departed: usize,
+        obstacles: &mut Obstacles,
+    ) -> Result<()> {
         let View { cache, layout } = view;
         if Member::fresh(cache, layout, departed).is_live() {
-            return Ok(None);
+            return Ok(());
         }
         // Should a successor have come and gone since the survey, nothing ripens below.
         let head = cache.load(layout.head(departed));
         let slowest = Progress::of_another(view, &mut self.roster, departed, head).acknowledged;
         if slowest.position < head {
-            return Ok(Some(slowest.node));
+            obstacles.laggard.get_or_insert(slowest.node);
+            return Ok(());
         }
         let (mut stock, is_damaged) = Stock::resume(view, departed, self.stock.author);
         if is_damaged {
@@ -146,9 +162,11 @@ impl Heap {
         stock.ripen(view, head, Effort::FULL.runs)?;
         stock.give_all(view, &mut self.commons, Effort::FULL.claims)?;
         stock.publish_totals(view);
+        let blocker = self.commons.blocker.filter(|_| stock.held_lines() > 0);
+        obstacles.rival = obstacles.rival.or(blocker);
         match is_damaged {
             true => Err(DAMAGED_JOURNAL),
-            false => Ok(self.commons.blocker.filter(|_| stock.held_lines() > 0)),
+            false => Ok(()),
         }
     }
 }

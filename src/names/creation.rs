@@ -61,10 +61,9 @@ impl Names<'_> {
             })
         };
         match create() {
-            // The last holder of some removed structure may have died.
-            Err(Error::TooManyRoots { .. } | Error::HeapFull { .. })
-                if self.node.holdings().sweep_thoroughly()? =>
-            {
+            // The last holder of some removed structure may have died. Another may be first to free it.
+            Err(Error::TooManyRoots { .. } | Error::HeapFull { .. }) => {
+                self.node.holdings().sweep_thoroughly()?;
                 create()
             }
             outcome => outcome,

@@ -67,19 +67,19 @@ impl Holdings {
         self.note(self.collect(slot, Effort::Full));
     }
 
-    fn note(&self, outcome: Result<bool>) {
+    fn note(&self, outcome: Result<()>) {
         if let Err(Error::Damaged { part }) = outcome {
             self.rcu.note_damage(part);
         }
     }
 
     /// Frees what an evicted node held last, or another had no chance to free.
-    pub(crate) fn sweep(&self) -> Result<bool> {
+    pub(crate) fn sweep(&self) -> Result<()> {
         self.sweep_with(Effort::Brief)
     }
 
-    /// The same, for a caller that may wait. Returns whether it freed anything.
-    pub(crate) fn sweep_thoroughly(&self) -> Result<bool> {
+    /// The same, for a caller that may wait.
+    pub(crate) fn sweep_thoroughly(&self) -> Result<()> {
         self.rcu.check_member()?;
         self.rcu.refuse_reentry()?;
         self.release(self.rcu.options.timeout)?;
@@ -89,14 +89,13 @@ impl Holdings {
             .iter()
             .all(|[_, unnamed]| *unnamed == 0)
         {
-            return Ok(false);
+            return Ok(());
         }
         self.rcu.evict_the_dead()?;
         self.sweep_with(Effort::Full)
     }
 
-    fn sweep_with(&self, effort: Effort) -> Result<bool> {
-        let mut has_freed = false;
+    fn sweep_with(&self, effort: Effort) -> Result<()> {
         for (group, [_, unnamed]) in self.table().states()?.into_iter().enumerate() {
             if unnamed == 0 {
                 continue;
@@ -105,20 +104,20 @@ impl Holdings {
                 match self.collect(slot, effort) {
                     // One damaged structure must not keep the others.
                     Err(Error::Damaged { part }) => self.rcu.note_damage(part),
-                    outcome => has_freed |= outcome?,
+                    outcome => outcome?,
                 }
             }
         }
-        Ok(has_freed)
+        Ok(())
     }
 
     /// Frees `slot`, if it has no name and no user, and then the same for its lock.
-    fn collect(&self, slot: usize, effort: Effort) -> Result<bool> {
+    fn collect(&self, slot: usize, effort: Effort) -> Result<()> {
         if slot >= self.rcu.layout.root_capacity {
             return Err(super::DAMAGED);
         }
         if self.is_in_use(slot) {
-            return Ok(false);
+            return Ok(());
         }
         let freed = match effort {
             Effort::Brief => (self.rcu)
@@ -128,10 +127,8 @@ impl Holdings {
                 (self.rcu).try_update(|batch| self.free(batch, slot, self.rcu.options.timeout))?
             }
         };
-        if let Some(lock) = freed.as_ref().and_then(|entry| entry.lock) {
-            self.collect(lock, effort)?;
-        }
-        Ok(freed.is_some())
+        let lock = freed.and_then(|entry| entry.lock);
+        lock.map_or(Ok(()), |lock| self.collect(lock, effort))
     }
 
     /// A no counts only under the pool lock.

@@ -164,7 +164,7 @@ impl Rcu {
         let mut writer = self.lock_writer()?;
         let before = writer.heap.awaiting_bytes();
         let mut slowest = self.collect(&mut writer)?;
-        while writer.heap.awaiting_bytes() > 0 && !self.fate_of(slowest.node)?.is_live() {
+        while writer.heap.awaiting_bytes() > 0 && !self.check_on(slowest.node)?.is_live() {
             slowest = self.collect(&mut writer)?;
         }
         Ok(before.saturating_sub(writer.heap.awaiting_bytes()))
@@ -180,7 +180,15 @@ impl Rcu {
         let mut writer = self.await_reuse(timeout, |_, acknowledged| acknowledged >= position)?;
         writer.heap.keep_nothing();
         writer.heap.give_back(self.view(), Effort::FULL)?;
-        writer.heap.settle_estates(self.view()).map(drop)
+        drop(writer);
+        let mut waiter = Waiter::new(timeout);
+        loop {
+            let obstacles = self.lock_writer()?.heap.settle_estates(self.view())?;
+            let Some(rival) = obstacles.rival else {
+                return Ok(());
+            };
+            self.pause_for_memory(rival, 0, &mut waiter)?;
+        }
     }
 
     pub(crate) fn wait_until_visible(&self, timeout: Duration) -> Result<()> {

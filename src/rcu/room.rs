@@ -180,7 +180,8 @@ impl Rcu {
             let free = writer.heap.free_bytes(view);
             // Before and after, so that a node which leaves or joins meanwhile is not passed over.
             let debtor = writer.debtor(self, round);
-            let in_the_way = writer.heap.settle_estates(view)?.or(debtor);
+            let obstacles = writer.heap.settle_estates(view)?;
+            let in_the_way = obstacles.rival.or(obstacles.laggard).or(debtor);
             let in_the_way = in_the_way.or_else(|| writer.debtor(self, round));
             writer.heap.catch_up(view);
             let now_free = writer.heap.free_bytes(view);

@@ -110,21 +110,14 @@ impl Pool {
     /// Joins under the lowest free id, or else that of a member which is proven dead.
     /// [`Node::id`] tells which. It passes over ids that have used up their joins.
     pub fn join_any(&self, options: &NodeOptions) -> Result<Node> {
+        // One that is dead may keep its id, as while its programs still have borrowed memory.
+        let mut refused = Vec::new();
         loop {
-            let id = self.as_coroner(|coroner, _| {
-                let live = coroner.live_nodes();
-                let has_joins_left = |id: &usize| {
-                    Member::cached(coroner.cache, coroner.layout, *id).incarnation
-                        != MAX_INCARNATION
-                };
-                let mut ids = (0..self.nodes()).filter(has_joins_left);
-                let free = ids.clone().find(|id| !live.contains(id));
-                let is_dead = |id: &usize| coroner.is_proven_dead(*id).unwrap_or(false);
-                Ok(free.or_else(|| ids.find(is_dead)))
-            })?;
+            let choice = self.as_coroner(|coroner, _| Ok(coroner.id_to_try(&refused)))?;
             let nodes = self.nodes();
-            match self.join(id.ok_or(Error::NoFreeId { nodes })?, options) {
-                Err(Error::NodeTaken { .. }) => {}
+            let (id, holder) = choice.ok_or(Error::NoFreeId { nodes })?;
+            match self.join(id, options) {
+                Err(Error::NodeTaken { .. }) => refused.push((id, holder)),
                 outcome => return outcome,
             }
         }
@@ -212,6 +205,22 @@ fn chaos_seed(id: usize, options: &NodeOptions) -> Option<u64> {
 }
 
 impl Coroner<'_> {
+    /// A free id, or else that of a dead member who is not among `refused`, and its latest holder.
+    fn id_to_try(&self, refused: &[(usize, Member)]) -> Option<(usize, Member)> {
+        let Coroner { cache, layout, .. } = *self;
+        let seats = || {
+            Member::refresh_all(cache, layout);
+            let seats = (0..layout.nodes).map(|id| (id, Member::cached(cache, layout, id)));
+            seats.filter(|(_, holder)| holder.incarnation != MAX_INCARNATION)
+        };
+        let free = || seats().find(|(_, holder)| !holder.is_live());
+        let is_dead = |id| self.is_proven_dead(id).unwrap_or(false);
+        free()
+            .or_else(|| seats().find(|seat| !refused.contains(seat) && is_dead(seat.0)))
+            // An evictor that has finished meanwhile has discarded the proof.
+            .or_else(free)
+    }
+
     /// Makes this process the member `id`, and returns its incarnation.
     fn seat(&self, id: usize, timeout: Duration) -> Result<u64> {
         let Coroner { cache, layout, .. } = *self;

@@ -160,7 +160,13 @@ impl Store {
                 Ok(room) => return Ok(room),
                 Err(blocker) => blocker,
             };
-            self.work_for_room(&mut search, blocker)?;
+            match self.work_for_room(&mut search, blocker) {
+                // It found nothing to wait for, perhaps because another node has just made room.
+                Err(full @ Error::StoreFull { .. }) => {
+                    return self.take_room(len, purpose)?.map_err(|_| full);
+                }
+                outcome => outcome?,
+            }
         }
     }
 
@@ -255,7 +261,7 @@ impl Store {
             if !is_over_capacity {
                 match self.node().holdings().sweep_thoroughly() {
                     // A node that is stopped has the pool lock, and what follows may do without.
-                    Ok(_) | Err(Error::TimedOut { .. }) => {}
+                    Ok(()) | Err(Error::TimedOut { .. }) => {}
                     Err(error) => return Err(error),
                 }
             }
