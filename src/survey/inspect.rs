@@ -199,10 +199,10 @@ fn listen(cache: &Cache, layout: &Layout, members: &mut [MemberReport]) {
     let mut silent: Vec<_> = periodic
         .map(|member| (pulse::read(cache, layout, member.node), member))
         .collect();
-    let start = Instant::now();
-    while !silent.is_empty() && start.elapsed() < LISTEN_FOR {
+    let (start, mut waited) = (Instant::now(), Duration::ZERO);
+    while !silent.is_empty() && waited < LISTEN_FOR {
         std::thread::sleep(LISTEN_FOR / 50);
-        let waited = start.elapsed();
+        waited = start.elapsed();
         silent.retain_mut(|(pulse, member)| {
             let is_silent = pulse::read(cache, layout, member.node) == *pulse;
             let noted = pulse::noted_silence(cache, layout, member.node, *pulse);

@@ -1,6 +1,7 @@
 //! `bi`, the operator's tool.
 
 mod bench;
+mod cpu_time;
 mod operator;
 mod rmc;
 mod size;

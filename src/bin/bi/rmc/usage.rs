@@ -3,12 +3,14 @@
 use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{io, thread};
 
 use serde_json::json;
 
 use crate::size::show;
+
+use crate::cpu_time::thread_time;
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(5);
 /// Less than this is any program's stacks and globals.
@@ -23,11 +25,12 @@ impl PeakLocal {
     pub fn watch(&self) -> io::Result<()> {
         let peak = self.0.clone();
         let sample = move || loop {
-            let start = Instant::now();
+            // Not the wall clock, by which one preemption would cost it a second of samples.
+            let start = thread_time();
             peak.fetch_max(local_bytes(), Relaxed);
             thread::sleep(
                 SAMPLE_EVERY
-                    .max(50 * start.elapsed())
+                    .max(50 * (thread_time() - start))
                     .min(Duration::from_secs(1)),
             );
         };

@@ -15,6 +15,7 @@ use serde::Serialize;
 use super::{Lab, TIMEOUT};
 use crate::bench::progress::Progress;
 use crate::bench::spread::{Samples, Spread};
+use crate::cpu_time::thread_time;
 
 pub const UPDATES_PER_SECOND: f64 = 20_000.0;
 /// With its header, a block of 1 KiB.
@@ -208,16 +209,6 @@ impl EngineMeter {
             .unwrap_or_else(PoisonError::into_inner))?;
         (last.0 > first.0).then(|| 100.0 * (last.1 - first.1).div_duration_f64(last.0 - first.0))
     }
-}
-
-fn thread_time() -> Duration {
-    let mut time = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
-    // SAFETY: the call only writes to `time`.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 #[cfg(test)]
