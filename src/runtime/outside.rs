@@ -156,7 +156,9 @@ impl Pool {
             witness: &witness,
             recover,
         });
+        // Once its token has ended, an emulated host may take it for dead.
+        let outcome = cache.check_connected().and(outcome);
         witness.depart();
-        cache.check_connected().and(outcome)
+        outcome
     }
 }
