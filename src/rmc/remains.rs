@@ -85,11 +85,12 @@ mod tests {
             .unwrap()
             .create(&PoolOptions::new(0).nodes(3))
             .unwrap();
-        let [donor, borrower] = [1, 2].map(|id| pool.join(id, &NodeOptions::new()).unwrap());
+        let options = NodeOptions::new().on_demand();
+        let [donor, borrower] = [1, 2].map(|id| pool.join(id, &options).unwrap());
         let lending = ControllerOptions::new()
             .donate(2 * GRAIN)
             .source(Source::Pool);
-        let _donor = Controller::start(&donor, &lending).unwrap();
+        let lender = Controller::start(&donor, &lending).unwrap();
         let borrowing = Controller::start(&borrower, &ControllerOptions::new()).unwrap();
         let _region = borrowing.region(&RegionOptions::new().size(GRAIN)).unwrap();
         let keeper = Party {
@@ -99,6 +100,8 @@ mod tests {
         let (books, place) = keeper::open(&donor, keeper, 0, &[], 1).unwrap();
         books.set_work(&donor.core.cache, 1, &(GRAIN..2 * GRAIN));
 
+        // Else the donor might evict the borrower first.
+        let _no_tidying = crate::rmc::lock(&lender.0.donor);
         let memory = Cache::hardware(pool.map().unwrap());
         for (node, word) in [
             (borrower, place.span.start),

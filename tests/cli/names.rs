@@ -9,7 +9,8 @@ use crate::{assert_has, bi, json};
 fn names_are_listed_and_removed_and_what_is_still_held_is_shown() {
     let pool = Pool::anonymous(&PoolOptions::new(4 << 20).nodes(3)).unwrap();
     assert_has(&bi("names POOL", pool.path(), 0), "Names: none");
-    let node = pool.join(0, &NodeOptions::new()).unwrap();
+    // A drop leaves its work for later if a thread of the node has the writer.
+    let node = pool.join(0, &NodeOptions::new().on_demand()).unwrap();
     let map = HashMap::<str, u64>::create(&node, "map").unwrap();
     Cell::create(&node, "-cell", 1_u8).unwrap();
     Lock::create(&node, "\x1b[2J", ()).unwrap();

@@ -1,6 +1,6 @@
 //! A partitioned map whose owner is away.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 
 use bounded_incoherence::faults::{Rule, interrupt};
@@ -14,9 +14,13 @@ fn attach(node: &Node) -> Numbers {
     Numbers::attach(node, "map", &[1]).unwrap()
 }
 
-fn increment_by(map: &Numbers, step: u64) {
+fn try_increment_by(map: &Numbers, step: u64) -> Result<(), Error> {
     let add = |old: Option<&u64>| Some(old.unwrap_or(&0) + step);
-    map.compute(7, add).unwrap();
+    map.compute(7, add).map(drop)
+}
+
+fn increment_by(map: &Numbers, step: u64) {
+    try_increment_by(map, step).unwrap();
 }
 
 #[test]
@@ -24,9 +28,18 @@ fn no_write_is_lost_or_doubled_while_the_owner_comes_and_goes() {
     for seed in [0, 1, 12] {
         let Rack { nodes, .. } = &Rack::<3>::new(seed, periodic());
         let (clients, is_over) = ([0, 2].map(|id| attach(&nodes[id])), AtomicBool::new(false));
+        let in_doubt = AtomicU64::new(0);
         let write = |map: &Numbers| {
             let steps = (0..).take_while(|step| *step < 10 || !is_over.load(Ordering::Relaxed));
-            steps.map(|_| increment_by(map, 1)).count() as u64
+            let is_done = |_: &u64| match try_increment_by(map, 1) {
+                // The owner came back and began it just as the client withdrew it.
+                Err(Error::PeerGone { .. }) => {
+                    in_doubt.fetch_add(1, Ordering::Relaxed);
+                    false
+                }
+                outcome => outcome.map(|()| true).unwrap(),
+            };
+            steps.filter(is_done).count() as u64
         };
         let total: u64 = thread::scope(|scope| {
             let threads = clients.each_ref().map(|map| scope.spawn(|| write(map)));
@@ -37,7 +50,12 @@ fn no_write_is_lost_or_doubled_while_the_owner_comes_and_goes() {
             is_over.store(true, Ordering::Relaxed);
             threads.map(|thread| thread.join().unwrap()).iter().sum()
         });
-        assert_eq!(clients[0].remove(7).unwrap(), Some(total + 10));
+        let (count, least) = (clients[0].remove(7).unwrap().unwrap(), total + 10);
+        let most = least + in_doubt.into_inner();
+        assert!(
+            (least..=most).contains(&count),
+            "{count}, not {least} to {most}"
+        );
     }
 }
 

@@ -1,13 +1,19 @@
 //! How much of a pool holds values, from the smallest pools to the largest.
 
+use std::sync::Mutex;
+
 use bounded_incoherence::{
     Cell, Error, Link, Pool, PoolOptions, Root, SharedArray, Tracking, measure,
 };
 
 use crate::{Bytes, LONG, assert_error, assert_whole, on_demand, pool};
 
+/// A process has room for only seven mappings of 16 TiB.
+static ADDRESS_SPACE: Mutex<()> = Mutex::new(());
+
 #[test]
 fn a_value_wastes_at_most_an_eighth_whatever_the_pool() {
+    let _turn = ADDRESS_SPACE.lock();
     for bytes in [4 << 20, 1 << 30, 16 << 40] {
         let pool = pool(bytes);
         let [node] = pool.join_all(&on_demand()).unwrap();
@@ -103,6 +109,7 @@ fn a_pool_of_16_tebibytes_keeps_blocks_near_and_large_values_far() {
         Pool::anonymous(&PoolOptions::new((16 << 40) + 1)),
         Error::InvalidArgument { .. }
     );
+    let _turn = ADDRESS_SPACE.lock();
     let pool = pool(16 << 40);
     let options = on_demand().backend(bounded_incoherence::Backend::Hardware);
     let writer = pool.join(0, &options).unwrap();

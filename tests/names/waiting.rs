@@ -17,14 +17,24 @@ impl Wake for Bell {
     }
 }
 
-/// No runtime at all. `meanwhile` runs once the future has had to wait.
+/// As `run`, for a future that must have to wait.
 pub fn block_on<R>(future: impl Future<Output = R>, meanwhile: impl FnOnce()) -> R {
+    let mut has_waited = false;
+    let outcome = run(future, || {
+        has_waited = true;
+        meanwhile();
+    });
+    assert!(has_waited, "it did not wait");
+    outcome
+}
+
+/// No runtime at all. `meanwhile` runs once the future has had to wait.
+fn run<R>(future: impl Future<Output = R>, meanwhile: impl FnOnce()) -> R {
     let (sender, rings) = std::sync::mpsc::channel();
     let (waker, mut future) = (Waker::from(Arc::new(Bell(sender))), pin!(future));
     let mut meanwhile = Some(meanwhile);
     loop {
         if let Poll::Ready(outcome) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
-            assert!(meanwhile.is_none(), "it did not wait");
             return outcome;
         }
         meanwhile.take().into_iter().for_each(|run| run());
@@ -105,7 +115,12 @@ fn a_future_is_woken_by_an_update_its_timeout_a_removal_and_its_nodes_death() {
         let mut updates = seen.subscribe().unwrap();
         assert!(block_on(updates.changed(Duration::MAX), || cell.set(2).unwrap()).unwrap());
         assert_eq!(seen.get().unwrap(), 2);
-        assert!(!block_on(updates.changed(10 * SHORT), || {}).unwrap());
+        // The time may be up before the first poll is over.
+        assert!((0..100).any(|_| {
+            let mut has_waited = false;
+            assert!(!run(updates.changed(SHORT), || has_waited = true).unwrap());
+            has_waited
+        }));
         let replace = || drop(Cell::replace(&a, "it", 3_u8).unwrap());
         assert_error!(
             block_on(updates.changed(LONG), replace),

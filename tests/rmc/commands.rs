@@ -115,18 +115,17 @@ fn the_status_shows_what_a_dead_donor_had_lent() {
     let region = region_of(&cluster.borrower(2), 3 * MIB);
     assert_eq!(cluster.status(2).from_departed, []);
     drop(donor);
-    let table = output_of(&mut bi_rmc(&["status", pool]));
-    assert!(
-        table.contains("node 1 has died or left, and had lent 3 MiB to node 2"),
-        "{table}"
-    );
+    // The borrower may be half-way through posting what it owes.
+    eventually("the table showed it", || {
+        output_of(&mut bi_rmc(&["status", pool]))
+            .contains("node 1 has died or left, and had lent 3 MiB to node 2")
+    });
     let _successor = donate();
-    let json: Value =
-        serde_json::from_str(&output_of(&mut bi_rmc(&["status", pool, "--json"]))).unwrap();
-    assert_eq!(
-        json["lent_by_departed"],
-        serde_json::json!([{ "donor": 1, "borrower": 2, "bytes": 3 * MIB }])
-    );
+    eventually("the JSON showed it", || {
+        let json = output_of(&mut bi_rmc(&["status", pool, "--json"]));
+        serde_json::from_str::<Value>(&json).unwrap()["lent_by_departed"]
+            == serde_json::json!([{ "donor": 1, "borrower": 2, "bytes": 3 * MIB }])
+    });
     region.release_unused();
     eventually("it showed no more", || {
         cluster.status(2).from_departed.is_empty()

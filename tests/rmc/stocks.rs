@@ -36,7 +36,9 @@ fn the_books_outlive_the_donor() {
         let sevens = filled(&kept, MIB / 2, 7);
         drop(filled(&returned, MIB, 8));
         drop(donor);
-        assert_eq!(cluster.status(1).from_departed, [(2, 3 * MIB)]);
+        eventually("the status showed the orphans", || {
+            cluster.status(1).from_departed == [(2, 3 * MIB)]
+        });
         drop(returned);
 
         let _successor = cluster.start(3, lending(4 * MIB, source));

@@ -265,7 +265,12 @@ fn the_race_checker_has_nothing_to_report() {
 #[test]
 fn a_store_of_16_tebibytes_costs_no_more_than_a_small_one() {
     let cost = |bytes| {
-        let [a, b] = stores(bytes, &on_demand(), &StoreOptions::new());
+        // An emulated node maps the pool three times, and a process may have room for only six.
+        let (pool, hardware) = (pool(bytes), bounded_incoherence::Backend::Hardware);
+        let [a, b] = [(0, on_demand().backend(hardware)), (1, on_demand())].map(|(id, options)| {
+            let node = pool.join(id, &options).unwrap();
+            Store::attach(&node, "kv", &StoreOptions::new()).unwrap()
+        });
         let before = flushed(a.node()) + flushed(b.node());
         a.put("k", &value(0, 100_000)).unwrap();
         let pinned = b.get("k").unwrap().unwrap();

@@ -131,7 +131,10 @@ fn threads_of_several_nodes_share_a_small_store() {
             }
         });
         assert!(all[0].stats().unwrap().evictions > 0);
-        assert_whole(all[0].node().pool());
+        // Their engines would go on writing.
+        let pool = all[0].node().pool().clone();
+        drop(all);
+        assert_whole(&pool);
     }
 }
 

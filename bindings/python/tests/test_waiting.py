@@ -2,6 +2,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import bounded_incoherence as bi
 import pytest
@@ -114,6 +115,30 @@ def put_that_an_idle_node_holds_up(a, b):
             store.put(str(number), bytes(8 << 20))
 
 
+@contextmanager
+def ctrl_c(handler):
+    """Presses it until `handler` has run, since a write misses one that comes before its wait."""
+    done = threading.Event()
+
+    def press():
+        while not done.wait(0.2):
+            signal.raise_signal(signal.SIGINT)
+
+    def handle_once(*arguments):
+        if not done.is_set():
+            done.set()
+            handler(*arguments)
+
+    previous, presser = signal.signal(signal.SIGINT, handle_once), threading.Thread(target=press)
+    presser.start()
+    try:
+        yield
+    finally:
+        done.set()
+        presser.join()
+        signal.signal(signal.SIGINT, previous)
+
+
 @pytest.fixture
 def roomy():
     """As `nodes`, in a pool with a spare id."""
@@ -138,15 +163,9 @@ def roomy():
     ],
 )
 def test_a_wait_releases_the_gil_and_answers_ctrl_c(roomy, wait):
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer, start = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]), time.monotonic()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            timer.start()
-            wait(*roomy)
-    finally:
-        timer.join()
-        signal.signal(signal.SIGINT, previous)
+    start = time.monotonic()
+    with pytest.raises(KeyboardInterrupt), ctrl_c(signal.default_int_handler):
+        wait(*roomy)
     # A wait that ignored the signal would be interrupted too, once it had timed out.
     assert time.monotonic() - start < 60
 
@@ -161,12 +180,6 @@ def test_a_write_goes_on_after_a_handler_that_does_not_raise(roomy):
     with patient_node(a) as node:
         cell = bi.Cell(node, "cell", 0, lock=bi.Lock(node, "lock"))
         held.acquire()
-        previous = signal.signal(signal.SIGINT, handler)
-        timer = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
-        try:
-            timer.start()
+        with ctrl_c(handler):
             cell.set(1)
-        finally:
-            timer.join()
-            signal.signal(signal.SIGINT, previous)
         assert (cell.get(), len(handled)) == (1, 1)

@@ -128,6 +128,8 @@ mod open_mpi {
                        --mca oob_tcp_if_include lo";
         let mut command = scratch.command("mpirun", options);
         command
+            // Jobs that share a session folder can remove it under each other.
+            .env("TMPDIR", scratch.path(""))
             .arg(BI_GRAPH)
             .args(arguments.split_whitespace())
             .output()
