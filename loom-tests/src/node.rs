@@ -153,7 +153,7 @@ impl Core {
         Ok(Member::fresh(&self.cache, &self.layout, node))
     }
 
-    pub(crate) fn fate_of(&self, node: usize) -> Result<Member> {
+    pub(crate) fn prospect_of(&self, node: usize) -> Result<Member> {
         self.check_on(node)
     }
 
@@ -202,6 +202,8 @@ impl AccessedSet {
 pub(crate) mod wait {
     use super::*;
 
+    pub(crate) const PATIENCE_WITH_RIVAL: Duration = Duration::MAX;
+
     /// Allows one more look and then times out, so that every wait is finite.
     pub(crate) struct Waiter {
         has_paused: bool,
@@ -221,6 +223,10 @@ pub(crate) mod wait {
 
         pub(crate) fn has_paused(&self) -> bool {
             self.has_paused
+        }
+
+        pub(crate) fn excuses(&mut self) -> bool {
+            true
         }
 
         pub(crate) fn should_check_peers(&mut self) -> bool {

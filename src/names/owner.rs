@@ -35,7 +35,8 @@ impl Hold {
     pub(crate) fn take_over(&self) -> Result<()> {
         let node = &self.0.node;
         node.core.check_member()?;
-        node.core.fate_of(self.table().owner(self.slot())?.0)?;
+        node.core
+            .evict_if_dead(self.table().owner(self.slot())?.0)?;
         node.update(|batch| self.become_owner(batch, true))
     }
 

@@ -3,16 +3,14 @@
 use std::time::{Duration, Instant};
 
 use super::eviction::{Coroner, Outcome, Recover, nobody};
-use super::members::Member;
-use super::wait::Waiter;
+use super::members::{Member, State};
+use super::wait::{PATIENCE_WITH_RIVAL, Waiter};
 use super::{Core, seats};
 use crate::pool::{Layout, Verdict, Witness};
 use crate::{Error, Result};
 
 /// The door is shut only for moments, unless somebody has stopped in it.
 const PATIENCE: Duration = Duration::from_millis(50);
-/// An evictor that takes longer may have stopped.
-const PATIENCE_WITH_EVICTOR: Duration = Duration::from_secs(1);
 
 pub(super) struct Lookout {
     witness: Witness,
@@ -72,24 +70,30 @@ impl Core {
         Ok(Member::cached(&self.cache, &self.layout, node))
     }
 
-    /// The same, for a caller that asks once: it waits for another evictor.
-    pub(crate) fn fate_of(&self, node: usize) -> Result<Member> {
-        if self.try_to_evict_afresh(node)? == Some(Outcome::Busy) {
-            self.await_evictor(node)?;
+    /// For a caller that then asks only once: evicts `node` if it is proven dead, or waits for another
+    /// to. The caller holds nothing that this node's other threads need.
+    pub(crate) fn evict_if_dead(&self, node: usize) -> Result<()> {
+        match self.try_to_evict_afresh(node)? {
+            Some(Outcome::Busy) => self.await_evictor(node),
+            _ => Ok(()),
         }
-        Ok(Member::cached(&self.cache, &self.layout, node))
     }
 
-    /// Whether `node` has a member that is proven dead, even if it cannot be evicted yet. So this is
-    /// no leave to take what it had.
-    #[cfg(feature = "rmc")]
-    pub(crate) fn finds_dead(&self, node: usize) -> Result<bool> {
-        let outcome = self.try_to_evict_afresh(node)?;
-        Ok(matches!(outcome, Some(Outcome::Busy | Outcome::NoProof)))
+    /// As `check_on`, but one that is proven dead counts as evicted already. So this says that it
+    /// will do no more, and is no leave to take what it had.
+    pub(crate) fn prospect_of(&self, node: usize) -> Result<Member> {
+        self.check_process()?;
+        let member = Member::fresh(&self.cache, &self.layout, node);
+        Ok(match self.try_to_evict(node, member)? {
+            Some(Outcome::Busy | Outcome::NoProof) => Member {
+                state: State::Evicted,
+                ..member
+            },
+            _ => Member::cached(&self.cache, &self.layout, node),
+        })
     }
 
-    /// Evicts all who are proven dead, and waits for other evictors. As for `fate_of`, the caller
-    /// holds nothing that this node's other threads need.
+    /// As `evict_if_dead`, for every member.
     pub(crate) fn evict_the_dead(&self) -> Result<()> {
         let mut left_to_others = self.try_to_evict_the_dead()?.into_iter();
         left_to_others.try_for_each(|node| self.await_evictor(node))
@@ -109,7 +113,7 @@ impl Core {
 
     /// It gives up quietly, and for good, so an evictor that has stopped costs this node one wait.
     fn await_evictor(&self, node: usize) -> Result<()> {
-        let patience = self.options.timeout.min(PATIENCE_WITH_EVICTOR);
+        let patience = self.options.timeout.min(PATIENCE_WITH_RIVAL);
         let (start, mut waiter) = (Instant::now(), Waiter::new(patience));
         while !self.lookout.lock()?.peers[node].has_stalled_evictor {
             if waiter.pause(node, "be evicted").is_err() {

@@ -9,6 +9,10 @@ const SPINS: u32 = 16;
 const YIELD_FOR: Duration = Duration::from_micros(500);
 const LONGEST_SLEEP: Duration = Duration::from_millis(1);
 const CHECK_PEERS_EVERY: Duration = Duration::from_millis(2);
+/// Several for each node that a pool can have.
+const MOST_EXCUSES: u32 = 1024;
+/// One that takes longer to clear up after the dead may have stopped.
+pub(crate) const PATIENCE_WITH_RIVAL: Duration = Duration::from_secs(1);
 
 static IS_INTERRUPTED: OnceLock<fn(Duration) -> bool> = OnceLock::new();
 
@@ -24,6 +28,7 @@ pub(crate) struct Waiter {
     start: Option<Instant>,
     waited: Duration,
     pauses: u32,
+    excuses: u32,
     next_peer_check: Duration,
 }
 
@@ -34,6 +39,7 @@ impl Waiter {
             start: None,
             waited: Duration::ZERO,
             pauses: 0,
+            excuses: 0,
             next_peer_check: CHECK_PEERS_EVERY,
         }
     }
@@ -61,6 +67,13 @@ impl Waiter {
         }
         self.waited = start.elapsed();
         Ok(())
+    }
+
+    /// Whether a pause may be left out, because the node in the way has gone. In a damaged pool one
+    /// can be in the way for ever.
+    pub(crate) fn excuses(&mut self) -> bool {
+        self.excuses = self.excuses.saturating_add(1);
+        self.excuses <= MOST_EXCUSES
     }
 
     pub(crate) fn has_paused(&self) -> bool {

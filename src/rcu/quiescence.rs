@@ -1,6 +1,6 @@
 //! What a writer can learn about the members, and how it waits for them.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Rcu;
 use super::writer::{Writer, awaiting_limit};
@@ -9,7 +9,7 @@ use crate::node::ExclusiveGuard;
 use crate::node::footprint::Footprint;
 use crate::node::members::Slowest;
 use crate::node::pulse;
-use crate::node::wait::Waiter;
+use crate::node::wait::{PATIENCE_WITH_RIVAL, Waiter};
 use crate::{Error, Result};
 
 /// A moment in one node's history of updates. Times of different nodes have no order.
@@ -130,7 +130,7 @@ impl Rcu {
     /// Pauses, unless `node` turns out to be gone.
     fn pause_for(&self, node: usize, waiter: &mut Waiter, action: &'static str) -> Result<()> {
         let is_gone = waiter.should_check_peers() && !self.check_on(node)?.is_live();
-        if is_gone {
+        if is_gone && waiter.excuses() {
             Ok(())
         } else {
             waiter.pause(node, action)
@@ -175,19 +175,27 @@ impl Rcu {
         if self.is_thread_in_section() {
             return Err(Error::InsideSection);
         }
-        let position = self.lock_writer()?.log.head();
+        let (start, position) = (Instant::now(), self.lock_writer()?.log.head());
         self.evict_the_dead()?;
         let mut writer = self.await_reuse(timeout, |_, acknowledged| acknowledged >= position)?;
         writer.heap.keep_nothing();
         writer.heap.give_back(self.view(), Effort::FULL)?;
         drop(writer);
-        let mut waiter = Waiter::new(timeout);
+        self.settle_estates(timeout.saturating_sub(start.elapsed()))
+    }
+
+    /// What a rival has not given back in good time is left to that rival.
+    fn settle_estates(&self, timeout: Duration) -> Result<()> {
+        let mut waiter = Waiter::new(timeout.min(PATIENCE_WITH_RIVAL));
         loop {
             let obstacles = self.lock_writer()?.heap.settle_estates(self.view())?;
             let Some(rival) = obstacles.rival else {
                 return Ok(());
             };
-            self.pause_for_memory(rival, 0, &mut waiter)?;
+            match self.pause_for(rival, &mut waiter, "") {
+                Err(Error::TimedOut { .. }) => return Ok(()),
+                outcome => outcome?,
+            }
         }
     }
 

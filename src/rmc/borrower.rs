@@ -125,6 +125,7 @@ impl Controller {
             |donors: &[Identity]| donors.iter().map(free_at).fold(0, usize::saturating_add);
         if available(&donors) < bytes {
             // The board may not show a death yet, or memory that has just been let go.
+            inner.await_evictions();
             donors.retain(|donor| {
                 let settled = inner.settle(donor.party());
                 settled.map_err(|error| trouble = Some(error)).is_ok()

@@ -66,7 +66,9 @@ impl Seat {
 
     /// Whether `party` will never answer again. Its node may still await eviction.
     pub(super) fn has_ended(&self, party: Party) -> Result<bool> {
-        Ok(self.node.core.finds_dead(party.node)? || !self.is_running(party)?)
+        let member = self.node.core.prospect_of(party.node)?;
+        let identity = self.board.identity(self.cache(), party.node, member);
+        Ok(identity.is_none_or(|identity| identity.party() != party))
     }
 
     /// The other running controllers, by id.
@@ -147,7 +149,10 @@ impl Controller {
     /// What is lent cannot be withdrawn: unless that much is free, this fails with [`Error::Lent`](super::Error::Lent).
     pub fn withdraw(&self, bytes: usize) -> Result<()> {
         self.0.process.check()?;
-        global::bypassing(|| lock(&self.0.donor).withdraw(whole_grains(bytes)))
+        global::bypassing(|| {
+            self.0.await_evictions();
+            lock(&self.0.donor).withdraw(whole_grains(bytes))
+        })
     }
 
     /// Asks for the donation back. Nothing more is lent, borrowers return what is free in it and
@@ -170,6 +175,12 @@ impl Controller {
 }
 
 impl Inner {
+    /// What the dead had borrowed comes back only once they are evicted.
+    pub(super) fn await_evictions(&self) {
+        // After an error their loans stay, which is safe.
+        let _ = self.seat.node.core.evict_the_dead();
+    }
+
     /// The other nodes that donate, nearest first.
     pub(super) fn donors(&self) -> Result<Vec<Identity>> {
         let own = &self.seat.identity;

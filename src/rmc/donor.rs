@@ -121,7 +121,7 @@ impl Donor {
                 self.drain();
             }
             Verb::Settle => {
-                self.settle();
+                self.tidy();
                 reply = Some([0; 2]);
             }
             Verb::Describe => return Some(self.describe(request, first)),
@@ -280,15 +280,6 @@ impl Donor {
         self.drain() || !dead.is_empty()
     }
 
-    /// The same, for one who acts on the outcome: it waits for whoever is evicting a borrower.
-    fn settle(&mut self) {
-        for borrower in self.donated.borrowers().into_keys() {
-            // After an error its loans stay, which is safe.
-            let _ = self.seat.node.core.fate_of(borrower.node);
-        }
-        self.tidy();
-    }
-
     pub(super) fn set_recalled(&mut self, is_recalled: bool) {
         self.is_recalled = is_recalled;
         if is_recalled && let Goods::Own(donation) = &mut self.goods {
@@ -309,7 +300,7 @@ impl Donor {
                 self.donated_bytes
             )));
         }
-        self.settle();
+        self.tidy();
         let free = self.donated.free_bytes();
         if bytes <= free {
             let runs = self.donated.withdraw(bytes);

@@ -41,6 +41,7 @@ pub struct NodeStatus {
     /// Whether it has [recalled](super::Controller::recall) its memory.
     pub is_recalled: bool,
     /// What it still has from donors that have died or left: the id of each, and the bytes.
+    /// It can be wrong at the moment when the borrower notices that one has gone.
     pub from_departed: Vec<(usize, usize)>,
 }
 

@@ -48,7 +48,7 @@ impl View {
             node: owner,
             name: name.to_owned(),
         };
-        inner.seat.node.core.fate_of(owner)?;
+        inner.seat.node.core.evict_if_dead(owner)?;
         let party = inner.seat.find(owner)?.ok_or_else(not_frozen)?.party();
         let describe = |offset: usize, freeze: Option<u64>| {
             let reply = inner.ask(party, Verb::Describe, [offset as u64, 0], name.as_bytes())?;

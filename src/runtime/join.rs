@@ -108,7 +108,8 @@ impl Pool {
     }
 
     /// Joins under the lowest free id, or else that of a member which is proven dead.
-    /// [`Node::id`] tells which. It passes over ids that have used up their joins.
+    /// [`Node::id`] tells which. It passes over ids that have used up their joins, and dead
+    /// members whose programs still have borrowed memory.
     pub fn join_any(&self, options: &NodeOptions) -> Result<Node> {
         // One that is dead may keep its id, as while its programs still have borrowed memory.
         let mut refused = Vec::new();

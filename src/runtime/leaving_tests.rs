@@ -58,3 +58,12 @@ fn a_node_that_has_left_has_no_dirty_line() {
     let landed: Vec<_> = lines.filter(|at| memory.load(*at) != u64::MAX).collect();
     assert!(landed.is_empty(), "dirty lines at {landed:?}");
 }
+
+#[test]
+fn a_departed_node_that_stays_in_the_way_does_not_keep_a_wait_going() {
+    let [node, departed] = crate::emulate().unwrap();
+    drop(departed);
+    let mut waiter = crate::node::wait::Waiter::new(Duration::ZERO);
+    let goes_on = |_: &u32| node.rcu().pause_for_memory(1, 64, &mut waiter).is_ok();
+    assert!((1..10_000).contains(&(0..10_000).take_while(goes_on).count()));
+}

@@ -104,6 +104,8 @@ impl Node {
     }
 
     /// The ids of the members, this node included, after evicting any that are proven dead.
+    ///
+    /// If another process is evicting one, this waits for up to a second, and then lists that one too.
     pub fn members(&self) -> Result<Vec<usize>> {
         self.core.evict_the_dead()?;
         self.core.live_ids()

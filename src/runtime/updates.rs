@@ -91,6 +91,7 @@ impl Node {
     /// Waits for a grace period: no section on any node can then reach what this node has unlinked,
     /// and all that it has freed is reused. It also gives back to the pool the free memory that this
     /// node holds, and what departed nodes held, [removed](Node::remove_name) structures included.
+    /// If another node is giving that back just then, it waits for up to a second.
     ///
     /// Fails with [`Error::Lagging`] after `timeout`, and with [`Error::InsideSection`] at once.
     pub fn reclaim_all(&self, timeout: Duration) -> Result<()> {

@@ -162,9 +162,14 @@ impl Store {
             };
             match self.work_for_room(&mut search, blocker) {
                 // It found nothing to wait for, perhaps because another node has just made room.
-                Err(full @ Error::StoreFull { .. }) => {
-                    return self.take_room(len, purpose)?.map_err(|_| full);
-                }
+                Err(full @ Error::StoreFull { .. }) => match self.take_room(len, purpose)? {
+                    Ok(room) => return Ok(room),
+                    Err(None) => return Err(full),
+                    Err(Some(node)) => {
+                        let rcu = self.node().rcu();
+                        rcu.pause_for_memory(node, search.bytes, &mut search.waiter)?;
+                    }
+                },
                 outcome => outcome?,
             }
         }

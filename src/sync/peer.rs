@@ -34,7 +34,7 @@ impl Peer {
         Ok(Peer {
             node,
             attached_at,
-            member_then: core.fate_of(node)?,
+            member_then: core.prospect_of(node)?,
             is_later_run,
         })
     }

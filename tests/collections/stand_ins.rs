@@ -51,7 +51,12 @@ fn no_write_is_lost_or_doubled_while_the_owner_comes_and_goes() {
             threads.map(|thread| thread.join().unwrap()).iter().sum()
         });
         let (count, least) = (clients[0].remove(7).unwrap().unwrap(), total + 10);
-        let most = least + in_doubt.into_inner();
+        let in_doubt = in_doubt.into_inner();
+        assert!(
+            in_doubt <= 2 * 10 && total > 0,
+            "each return can catch each client once"
+        );
+        let most = least + in_doubt;
         assert!(
             (least..=most).contains(&count),
             "{count}, not {least} to {most}"

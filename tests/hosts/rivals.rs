@@ -38,16 +38,16 @@ fn beside<R>(
     Some(interrupt(skip, finish, ours))
 }
 
-/// Kills `victim`, and runs `ask` while its evictor has paused. `None` if this thread stalled for so
-/// long that the call may have given up.
+/// Kills `victim`, and runs `ask` while its evictor has paused. `None` if another evicted it first,
+/// or if this thread stalled for so long that the call may have given up.
 fn beside_a_slow_evictor<R>(victim: &Node, ask: impl FnOnce() -> R) -> Option<R> {
     victim.kill().unwrap();
     let (pool, id, start) = (victim.pool().clone(), victim.id(), Instant::now());
     let evict = move |pause: Box<dyn FnOnce()>| {
         once_claimed(pool.clone(), |_| pause());
-        assert!(pool.evict_dead(id).unwrap());
+        pool.evict_dead(id).unwrap();
     };
-    let (answer, _) = beside(evict, FLUSHES, ask).unwrap();
+    let (answer, _) = beside(evict, FLUSHES, ask)?;
     (start.elapsed() < Duration::from_secs(1)).then_some(answer)
 }
 
@@ -78,6 +78,26 @@ fn a_dead_writer_is_taken_over_from() {
         cell.set(8).unwrap();
         Some(())
     });
+}
+
+#[test]
+fn a_dead_borrowers_memory_can_be_borrowed_or_withdrawn() {
+    for is_withdrawn in [false, true] {
+        stage(|[victim, node]| {
+            let donor = Controller::start(&node, &lending()).unwrap();
+            let other = node.pool().join(3, &on_demand()).unwrap();
+            let [first, next] = [&victim, &other]
+                .map(|node| Controller::start(node, &lending().donate(0)).unwrap());
+            let grain = RegionOptions::new().size(GRAIN);
+            let _region = first.region(&grain).unwrap();
+            let take = || match is_withdrawn {
+                true => donor.withdraw(GRAIN),
+                false => next.region(&grain).map(drop),
+            };
+            beside_a_slow_evictor(&victim, take)?.unwrap();
+            Some(())
+        });
+    }
 }
 
 #[test]
@@ -259,6 +279,14 @@ fn reclaiming_all_waits_for_a_rival_heir() {
         true
     });
     assert!(waits > 0);
+}
+
+#[test]
+fn reclaiming_all_leaves_the_estate_to_an_heir_that_has_stopped() {
+    each_flush(|their_skip| {
+        let reclaim = |store: &Store| store.node().reclaim_all(Duration::ZERO).unwrap();
+        beside_an_heir(their_skip, u64::MAX, reclaim).is_some()
+    });
 }
 
 #[test]
