@@ -151,6 +151,13 @@ impl Holdings {
             return Ok(None);
         }
         let (entry, serial) = (table.entry(slot)?, table.field(slot, SERIAL_AT));
+        // The states have no checksum, and one bad bit must not cost a whole structure.
+        if table
+            .find(&entry.name)?
+            .is_some_and(|named| named.slot == slot)
+        {
+            return Err(super::DAMAGED);
+        }
         drop(lock);
 
         let mut walk = Walk::new(table.view);

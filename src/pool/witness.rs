@@ -210,6 +210,10 @@ fn kernel_name() -> String {
 
 /// `RandomState` alone repeats itself in a forked child, and in a clone of a VM.
 pub(crate) fn random() -> u64 {
+    #[cfg(feature = "faults")]
+    if let Some(number) = crate::faults::next_seeded() {
+        return number;
+    }
     let mut bytes = [0_u8; 8];
     // SAFETY: the call writes at most the length that it is given.
     while unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) } < 0

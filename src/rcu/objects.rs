@@ -263,7 +263,7 @@ impl Batch<'_> {
         let is_it = |freed: &Freed| freed.lines.start * LINE == raw.offset();
         if let Some(index) = freed.iter().rposition(is_it) {
             let is_apart = BlockHeader(self.core.cache.load(raw.offset())).is_apart();
-            freed.drain(index - usize::from(is_apart)..=index);
+            freed.drain(index.saturating_sub(is_apart.into())..=index);
         }
     }
 }

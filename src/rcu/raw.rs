@@ -355,7 +355,11 @@ impl<'b, 'n> Edit<'b, 'n> {
         }
         for raw in unused {
             // SAFETY: this batch made the block, and nothing links to it any more.
-            unsafe { self.batch.free_block(raw, Role::Block) }.expect("its header is whole");
+            let freed = unsafe { self.batch.free_block(raw, Role::Block) };
+            // A damaged heap can give out one line twice, and so spoil a new header.
+            if let Err(Error::Damaged { part }) = freed {
+                self.batch.core.note_damage(part);
+            }
         }
     }
 }

@@ -1,11 +1,12 @@
 //! Breaks the protocol on purpose, so that a test can show that it notices. Not a stable interface.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub use crate::cache::Rule;
-use crate::cache::{Cache, LINE};
+use crate::cache::{Cache, LINE, mix};
 pub use crate::crash::armed::{CRASH_POINTS, before_flush, crash_at, interrupt};
 use crate::{Host, Node, NodeOptions};
 
@@ -55,6 +56,20 @@ impl NodeOptions {
         self.omitted.push(rule);
         self
     }
+}
+
+thread_local! {
+    static DICE: Cell<Option<u64>> = const { Cell::new(None) };
+}
+
+/// From now on, the pool ids, hash keys and tokens that this thread draws follow from `seed`.
+pub fn seed_randomness(seed: u64) {
+    DICE.set(Some(mix(seed)));
+}
+
+pub(crate) fn next_seeded() -> Option<u64> {
+    DICE.set(Some(DICE.get()?.wrapping_add(1)));
+    DICE.get().map(mix)
 }
 
 const POISON: u64 = 0xdead_dead_dead_dead;

@@ -162,6 +162,7 @@ fn fuzz(words: fn(&Regions) -> Vec<usize>) -> usize {
     let seeds = std::env::var("BI_DAMAGE_SEEDS").map_or(120, |seeds| seeds.parse().unwrap());
     let is_noticed = |seed: &u64| {
         println!("seed {seed}");
+        bounded_incoherence::faults::seed_randomness(*seed);
         let mut dice = Rng::with_seed(*seed);
         let backend = [Backend::Hardware, Backend::Emulated][dice.usize(..2)];
         let scene = Scene::new(backend);
@@ -236,6 +237,21 @@ fn damaged_roots_and_pages_give_errors() {
     assert!(fuzz(|at| at.name_index.clone()) > 0);
     // A page or a bucket keeps its count in the word after the header.
     assert!(fuzz(|at| at.block_headers.iter().map(|at| at + 8).collect()) > 0);
+}
+
+#[test]
+fn a_structure_that_has_a_name_is_not_freed_for_a_damaged_state() {
+    let scene = Scene::new(Backend::Hardware);
+    // The low half has the slots in use, and the high half those without a name.
+    let (all_five, mut words) = (0x1f, scene.regions.name_index.iter());
+    let state = *words.find(|at| scene.word(**at) == all_five).unwrap();
+    scene.set(state, all_five << 32 | all_five);
+    let [writer, reader] = &scene.nodes;
+    let _ = reader.reclaim_all(Duration::ZERO);
+    assert_error!(reader.health(), Error::Damaged { .. });
+    scene.set(state, all_five);
+    assert!(read(writer).is_empty());
+    assert_eq!(leaked(&scene.pool).objects, 0);
 }
 
 #[test]
