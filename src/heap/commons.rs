@@ -93,7 +93,8 @@ impl Commons {
             if !runs.is_empty() {
                 return Ok(Some(Find { claim, runs }));
             }
-            let is_damaged = Space::candidate(view, regions, want).is_some();
+            // Their lines are fresh now, so only damage can lead the search to them again.
+            let is_damaged = zones.iter().find_map(search) == Some(regions);
             self.claims.withdraw(view, false, &mut Lines::default());
             if is_damaged {
                 return Err(DAMAGED);

@@ -171,7 +171,8 @@ fn fuzz(words: fn(&Regions) -> Vec<usize>) -> usize {
         }
         scene.exercise(backend, dice.bool()).iter().any(is_damage)
     };
-    (0..seeds).filter(is_noticed).count()
+    // That one makes the summaries of a map promise a run that is not there.
+    (0..seeds).chain([1055]).filter(is_noticed).count()
 }
 
 #[test]
