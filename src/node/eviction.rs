@@ -72,8 +72,7 @@ impl<'a> Coroner<'a> {
 
     pub(crate) fn live_nodes(&self) -> Vec<usize> {
         Member::refresh_all(self.cache, self.layout);
-        let is_live = |node: &usize| Member::cached(self.cache, self.layout, *node).is_live();
-        (0..self.layout.nodes).filter(is_live).collect()
+        Member::live_ids(self.cache, self.layout)
     }
 
     /// The token of the latest holder of `node`.

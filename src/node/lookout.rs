@@ -128,11 +128,10 @@ impl Core {
         Ok(())
     }
 
-    /// The ids of the members, by the cached lines.
+    /// By the cached lines. Fails if this node is not among them.
     pub(crate) fn live_ids(&self) -> Result<Vec<usize>> {
         self.check_member()?;
-        let is_live = |node: &usize| Member::cached(&self.cache, &self.layout, *node).is_live();
-        Ok((0..self.layout.nodes).filter(is_live).collect())
+        Ok(Member::live_ids(&self.cache, &self.layout))
     }
 
     /// A process of this host may have died while joining or evicting. No other host can prove

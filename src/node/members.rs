@@ -53,6 +53,12 @@ impl Member {
         cache.invalidate(layout.member_line(0)..layout.member_line(layout.nodes));
     }
 
+    /// The ids of the members, by the cached lines.
+    pub(crate) fn live_ids(cache: &Cache, layout: &Layout) -> Vec<usize> {
+        let is_live = |node: &usize| Member::cached(cache, layout, *node).is_live();
+        (0..layout.nodes).filter(is_live).collect()
+    }
+
     pub(crate) fn publish(self, cache: &Cache, layout: &Layout, node: usize) {
         cache.publish(
             layout.member_line(node),

@@ -111,7 +111,6 @@ impl Pool {
     /// [`Node::id`] tells which. It passes over ids that have used up their joins, and dead
     /// members whose programs still have borrowed memory.
     pub fn join_any(&self, options: &NodeOptions) -> Result<Node> {
-        // One that is dead may keep its id, as while its programs still have borrowed memory.
         let mut refused = Vec::new();
         loop {
             let choice = self.as_coroner(|coroner, _| Ok(coroner.id_to_try(&refused)))?;

@@ -76,9 +76,7 @@ pub fn check(pool: &Pool) -> Result<Check> {
         }
         Member::refresh_all(cache, layout);
         check_nodes(cache, &pool.header, &mut check);
-        check.members = (0..layout.nodes)
-            .filter(|node| Member::cached(cache, layout, *node).is_live())
-            .collect();
+        check.members = Member::live_ids(cache, layout);
         Ok(check)
     })
 }

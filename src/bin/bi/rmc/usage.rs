@@ -8,9 +8,8 @@ use std::{io, thread};
 
 use serde_json::json;
 
-use crate::size::show;
-
 use crate::cpu_time::thread_time;
+use crate::size::show;
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(5);
 /// Less than this is any program's stacks and globals.
