@@ -219,10 +219,9 @@ fn one_that_is_evicted_during_the_look_is_no_member() {
 fn a_root_is_created_in_the_slot_that_a_rival_frees() {
     let pool = pool(1 << 20);
     let node = pool.join(0, &on_demand()).unwrap();
-    let mut names = 0..;
-    while Cell::create(&node, &format!("{:?}", names.next()), 0_u8).is_ok() {}
-    node.remove_name("Some(0)").unwrap();
     Cell::create(&node, "it", 0_u8).unwrap();
+    let refusal = (0..).find_map(|name| Cell::create(&node, &format!("{name}"), 0_u8).err());
+    assert!(matches!(refusal, Some(Error::TooManyRoots { .. })));
     let flushes = each_flush(|skip| {
         let victim = pool.join(1, &on_demand()).unwrap();
         let _held = Cell::<u8>::open(&victim, "it").unwrap();
